@@ -1,0 +1,1 @@
+"""Speed benchmarks and Monte Carlo studies. Not part of the test suite."""

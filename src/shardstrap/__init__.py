@@ -1,0 +1,58 @@
+"""Bootstrap inference on whole curves, from a laptop to a Ray cluster.
+
+Only the names in `__all__` are public. They are imported on first use, so that
+`shardstrap --help` does not wait for NumPy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from shardstrap.errors import ShardstrapError
+from shardstrap.version import __version__
+
+if TYPE_CHECKING:
+    from shardstrap.data.source import Data
+    from shardstrap.engine.compute import Compute
+    from shardstrap.engine.resampling import Resampling
+    from shardstrap.methods.bootstrap import bootstrap
+    from shardstrap.methods.breakdown import breakdown
+    from shardstrap.methods.iv_frechet import iv_frechet
+    from shardstrap.methods.registry import load
+    from shardstrap.methods.roc import roc
+    from shardstrap.methods.sorted_effects import sorted_effects
+    from shardstrap.results.result import Result
+
+__all__ = [
+    "Compute",
+    "Data",
+    "Resampling",
+    "Result",
+    "ShardstrapError",
+    "__version__",
+    "bootstrap",
+    "breakdown",
+    "iv_frechet",
+    "load",
+    "roc",
+    "sorted_effects",
+]
+
+_HOMES = {
+    "Compute": "engine.compute",
+    "Data": "data.source",
+    "Resampling": "engine.resampling",
+    "Result": "results.result",
+    "load": "methods.registry",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'shardstrap' has no attribute {name!r}")
+    value = getattr(import_module(f"shardstrap.{_HOMES.get(name, 'methods.' + name)}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

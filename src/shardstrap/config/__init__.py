@@ -1,0 +1,1 @@
+"""The TOML file, validated and turned into calls."""

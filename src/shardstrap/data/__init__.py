@@ -1,0 +1,1 @@
+"""Sources, text dialects, filters and formulas."""

@@ -1,0 +1,1 @@
+"""Weights, planner, fold, checkpoints and executors."""

@@ -1,0 +1,118 @@
+"""The fold as one worker sees it: a kernel run over the weighted chunks of some parts."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shardstrap.engine.interrupt import check_interrupt
+from shardstrap.engine.parts import Part
+from shardstrap.engine.summaries import merge
+from shardstrap.engine.weights import WeightBlock, read_only
+
+T = TypeVar("T")
+Floats = NDArray[np.float64]
+
+#: `chunk_rows` that gives a kernel each part whole.
+WHOLE = 2**62
+#: Weights in a chunk (1 MB): near the cache's size, and enough work to hide a Python call.
+CHUNK_CELLS = 2**17
+_MOST_CHUNK_ROWS = 2**14
+
+
+class Chunk:
+    """Some rows of the sample, with the weights of a block of R replicates.
+
+    `chunk[name]` is a prepared array, rows first. Everything is read-only.
+    """
+
+    def __init__(self, part: Part, weigh: Callable[[Part], Floats], *, keep: bool) -> None:
+        self.part = part
+        self.rows = part.rows
+        self.units = part.units
+        self.sampling = part.sampling
+        self._weigh = weigh
+        self._weights: Floats | None = None
+        self._memory: dict[Hashable, Any] | None = {} if keep else None
+
+    def __getitem__(self, name: str) -> Any:
+        return self.part.arrays[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.part.arrays
+
+    @property
+    def weights(self) -> Floats:
+        """(rows, R) sampling weights times bootstrap weights, made on first use."""
+        if self._weights is None:
+            self._weights = read_only(self._weigh(self.part))
+        return self._weights
+
+    def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """`compute()`, kept for this sample's later folds if the sample is small."""
+        if self._memory is None:
+            return compute()
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return cast(T, self._memory[key])
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The weights that a view of the sample carries.
+
+    `block` is None for the point estimate. `masks` name boolean arrays; where one is false the
+    weight is zero.
+    """
+
+    block: WeightBlock | None = None
+    masks: tuple[str, ...] = ()
+
+    @property
+    def replicates(self) -> int:
+        return 1 if self.block is None else len(self.block.replicates)
+
+    @property
+    def chunk_rows(self) -> int:
+        # A power of two, so that a shrinking block of replicates reuses the same few splits.
+        fitting = max(CHUNK_CELLS // max(self.replicates, 1), 256)
+        return min(1 << (fitting.bit_length() - 1), _MOST_CHUNK_ROWS)
+
+    def chunks(self, part: Part, rows: int | None, *, keep: bool = False) -> Iterator[Chunk]:
+        """The part's chunks of at most `rows` rows."""
+        block = self.block
+        generator = None if block is None else cache(partial(block.generator, part.units))
+
+        def weigh(piece: Part) -> Floats:
+            sampling = piece.sampling
+            for mask in self.masks:
+                sampling = sampling * piece[mask]
+            if generator is None:
+                return sampling.reshape(-1, 1)
+            return generator()(piece.units, sampling)
+
+        return (Chunk(piece, weigh, keep=keep) for piece in part.split(rows or self.chunk_rows))
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A kernel with its arguments. With `start`, the kernel adds to that summary in place."""
+
+    kernel: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    chunk_rows: int | None
+    start: Callable[[], Any] | None = None
+
+    def over(self, chunks: Iterable[Chunk]) -> Any:
+        """The merged summary of these chunks."""
+        summary = None if self.start is None else self.start()
+        for chunk in chunks:
+            check_interrupt()
+            if self.start is None:
+                summary = merge(summary, self.kernel(chunk, *self.arguments))
+            else:
+                self.kernel(summary, chunk, *self.arguments)
+        return summary

@@ -1,0 +1,180 @@
+"""What a method sees of the data: R weight vectors at once, and the fold."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shardstrap.engine.fold import WHOLE, Chunk, Fold, Weighting
+from shardstrap.engine.interrupt import check_interrupt
+from shardstrap.engine.parts import Part
+from shardstrap.engine.weights import WeightBlock
+
+__all__ = ["KEPT_CELLS", "WHOLE", "Chunk", "ResidentRows", "Rows", "Sample", "resident_sample"]
+
+T = TypeVar("T")
+
+#: A block with at most this many weights (32 MB) keeps them between its folds.
+KEPT_CELLS = 2**22
+
+
+class Indices(Protocol):
+    def __iter__(self) -> Any: ...
+
+
+class Rows(ABC):
+    """Where the prepared rows live. This is all that differs between the layouts."""
+
+    n: int
+
+    @abstractmethod
+    def fold(self, fold: Fold, weighting: Weighting) -> Any:
+        """The merged summary of all rows."""
+
+    @abstractmethod
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """Apply a function that needs no rows."""
+
+    @abstractmethod
+    def transform(self, function: Callable[[Part], Part]) -> "Rows":
+        """New rows, part by part."""
+
+    @abstractmethod
+    def regroup(self, name: str) -> "Rows":
+        """The same rows, with each code of the array `name` in one part."""
+
+
+class ResidentRows(Rows):
+    """One part in this process's memory. A fold is a loop."""
+
+    def __init__(self, part: Part, kept_cells: int = KEPT_CELLS) -> None:
+        self.part = part
+        self.n = part.rows
+        self.kept_cells = kept_cells
+        self._kept: dict[tuple[Weighting, int | None], list[Chunk]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ResidentRows, (self.part, self.kept_cells)
+
+    def fold(self, fold: Fold, weighting: Weighting) -> Any:
+        key = (weighting, fold.chunk_rows)
+        # The point estimate's view lives for the whole run, so what it kept would pile up.
+        if weighting.block is None or self.n * weighting.replicates > self.kept_cells:
+            return fold.over(weighting.chunks(self.part, fold.chunk_rows))
+        chunks = self._kept.pop(key, None)
+        if chunks is None:
+            chunks = list(weighting.chunks(self.part, fold.chunk_rows, keep=True))
+        self._kept[key] = chunks
+        # Drop the least recently used views, such as those of replicates still iterating.
+        while self.n * sum(view.replicates for view, _ in self._kept) > 2 * self.kept_cells:
+            del self._kept[next(iter(self._kept))]
+        return fold.over(chunks)
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        results = []
+        for item in items:
+            check_interrupt()
+            results.append(function(item))
+        return results
+
+    def transform(self, function: Callable[[Part], Part]) -> "Rows":
+        return ResidentRows(function(self.part), self.kept_cells)
+
+    def regroup(self, name: str) -> "Rows":
+        return self
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A weighted view of the prepared rows.
+
+    Attributes
+    ----------
+    unit_count
+        Independent units: clusters, or else rows.
+    """
+
+    rows: Rows
+    unit_count: int
+    clustered: bool = False
+    weighting: Weighting = Weighting()  # noqa: RUF009 - frozen
+
+    @property
+    def n(self) -> int:
+        """Rows, whatever their weight."""
+        return self.rows.n
+
+    @property
+    def replicates(self) -> int:
+        """R, the number of weight vectors."""
+        return self.weighting.replicates
+
+    def fold(self, kernel: Callable[..., T], *arguments: Any, chunk_rows: int | None = None) -> T:
+        """Run `kernel(chunk, *arguments)` on every chunk and merge the results in row order.
+
+        `engine.summaries.merge` says how results merge. `chunk_rows=WHOLE` gives whole parts.
+        """
+        return cast(T, self.rows.fold(Fold(kernel, arguments, chunk_rows), self.weighting))
+
+    def fold_into(
+        self,
+        start: Callable[[], T],
+        kernel: Callable[..., object],
+        *arguments: Any,
+        chunk_rows: int | None = None,
+    ) -> T:
+        """A fold for large summaries: `kernel(summary, chunk, *arguments)` adds to `start()`."""
+        return cast(T, self.rows.fold(Fold(kernel, arguments, chunk_rows, start), self.weighting))
+
+    def select(self, indices: Indices) -> "Sample":
+        """The view with only the replicates at these positions."""
+        block = self.weighting.block
+        if block is None:
+            return self
+        chosen = block.select([int(index) for index in indices])
+        return replace(self, weighting=replace(self.weighting, block=chosen))
+
+    def restrict(self, name: str) -> "Sample":
+        """The view with weight zero where the boolean array `name` is false."""
+        masks = (*self.weighting.masks, name)
+        return replace(self, weighting=replace(self.weighting, masks=masks))
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """Heavy work that needs no rows, done wherever this sample's folds are."""
+        return self.rows.map(function, items)
+
+    def transform(self, function: Callable[[Part], Part]) -> "Sample":
+        """Rebuild every part once, before the bootstrap: add residuals, sort or drop rows."""
+        return replace(self, rows=self.rows.transform(function))
+
+    def regroup(self, name: str) -> "Sample":
+        """Move rows so that those with the same integer code in `name` share a part."""
+        return replace(self, rows=self.rows.regroup(name))
+
+    def resampled(self, scheme: str, seed: int, replicates: Sequence[int]) -> "Sample":
+        """The view that carries these replicates' weights."""
+        block = WeightBlock(scheme, seed, tuple(replicates), self.unit_count)
+        rows = self.rows
+        if isinstance(rows, ResidentRows):  # What a block keeps must go when the block does.
+            rows = ResidentRows(rows.part, rows.kept_cells)
+        return replace(self, rows=rows, weighting=replace(self.weighting, block=block))
+
+
+def resident_sample(
+    arrays: Mapping[str, Any],
+    *,
+    units: NDArray[np.int64] | None = None,
+    sampling: NDArray[np.float64] | None = None,
+) -> Sample:
+    """A sample of arrays in memory. `units` are cluster codes from zero."""
+    n = next(iter(arrays.values())).shape[0]
+    part = Part(
+        arrays,
+        np.arange(n) if units is None else units,
+        np.ones(n) if sampling is None else sampling,
+    )
+    unit_count = n if units is None else int(units.max()) + 1
+    return Sample(ResidentRows(part), unit_count, clustered=units is not None)

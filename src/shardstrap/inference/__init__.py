@@ -1,0 +1,1 @@
+"""From draws to standard errors, bands and p-values."""

@@ -1,0 +1,1 @@
+"""Compiled loops over arrays. No I/O, and no imports from the rest of the project."""

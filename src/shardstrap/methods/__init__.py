@@ -1,0 +1,1 @@
+"""The methods, each with its options, statistic, reducer and plots."""

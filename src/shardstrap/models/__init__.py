@@ -1,0 +1,1 @@
+"""Weighted estimators, written as folds."""

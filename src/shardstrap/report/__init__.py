@@ -1,0 +1,1 @@
+"""The HTML report, run history and checks."""
