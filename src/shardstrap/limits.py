@@ -3,3 +3,16 @@
 MAX_DRAWS = 1_000_000
 MAX_WORKERS = 100_000
 MAX_GRID_POINTS = 10_000
+MAX_CONFIG_BYTES = 1_000_000
+#: Analyses in one config, counting each variant.
+MAX_VARIANTS = 500
+MAX_CHECKS = 1_000
+# Fixed-effect levels, beyond those of the largest factor, that are solved by one dense inverse.
+MAX_DIRECT_ABSORB_LEVELS = 2_000
+MAX_ABSORB_ITERATIONS = 10_000
+#: Every pivot of a quantile regression updates a dense square matrix of this order.
+MAX_QUANTILE_COLUMNS = 5_000
+#: ROC points (scores x (grid + cutoffs)) whose influence functions are held as one matrix.
+MAX_ROC_INFLUENCE_POINTS = 4_000
+#: Cells of one replicate's score histogram, when the rows are too many to sort.
+MAX_ROC_CELLS = 2**21

@@ -1,0 +1,123 @@
+"""Rows as the solver wants them: scaled, packed, and carrying what breaks ties."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from shardstrap.kernels.packed_rows import Columns, Floats
+
+#: The size of the jitter beside the outcome's: far above rounding, far below any real gap.
+JITTER = 1e-9
+
+
+def power_of_two(size: Floats) -> Floats:
+    """The next power of two above `size` (one for zero). Dividing by it rounds nothing."""
+    return np.ldexp(1.0, np.frexp(size)[1])
+
+
+def column_sizes(x: Any) -> Floats:
+    """The largest absolute value in each column, (p,)."""
+    if not sparse.issparse(x):
+        return np.asarray(np.maximum(x.max(axis=0, initial=0.0), -x.min(axis=0, initial=0.0)))
+    sizes = np.zeros(x.shape[1])
+    np.maximum.at(sizes, x.indices, np.abs(x.data))
+    return sizes
+
+
+def tilt_coefficients(sizes: Floats) -> Floats:
+    """Coefficients in no rational relation to each other, whatever units the columns are in."""
+    width = sizes.shape[-1]
+    arbitrary = (2.0 + np.sin(np.arange(1.0, width + 1) ** 2)) / (3 * width)
+    return np.asarray(arbitrary / np.where(sizes > 0, sizes, np.inf))
+
+
+def jitter_for(y: Floats, uniform: Floats | None = None) -> Floats:
+    """Jitter for a scaled outcome, from numbers in [0, 1) or else from the rows' positions."""
+    if uniform is None:
+        uniform = np.random.default_rng(0).random(len(y))
+    return JITTER * (1.0 + np.abs(y)) * (2.0 * uniform - 1.0)
+
+
+def pack(x: Any) -> tuple[Columns, Floats]:
+    """The packed rows of a dense or CSR matrix. They may share a dense matrix's memory."""
+    n, width = x.shape
+    if not sparse.issparse(x):
+        return np.tile(np.arange(width, dtype=np.uint16), (n, 1)), np.ascontiguousarray(x)
+    lengths = np.diff(x.indptr)
+    filled = np.arange(lengths.max(initial=1)) < lengths[:, None]
+    columns, values = np.zeros(filled.shape, np.uint16), np.zeros(filled.shape)
+    columns[filled], values[filled] = x.indices, x.data
+    return columns, values
+
+
+def stack(matrices: list[Any]) -> Any:
+    """Dense or CSR matrices, one under the other."""
+    if len(matrices) == 1:
+        return matrices[0]
+    if sparse.issparse(matrices[0]):
+        return sparse.vstack(matrices, format="csr")
+    return np.concatenate(matrices)
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The sizes of the data. It merges exactly, so no split of the rows changes the scaling."""
+
+    sizes: Floats  # (p,)
+    exponents: int  # the sum of the binary exponents of the nonzero outcomes
+    nonzero: int
+    longest: int  # entries in the longest row
+
+    @classmethod
+    def of(cls, x: Any, y: Floats) -> "Extent":
+        """The extent of these rows."""
+        longest = np.diff(x.indptr).max(initial=1) if sparse.issparse(x) else x.shape[1]
+        exponents = int(np.frexp(y)[1].sum(dtype=np.int64))
+        return cls(column_sizes(x), exponents, int(np.count_nonzero(y)), int(longest))
+
+    def merge(self, other: "Extent") -> "Extent":
+        """The extent of both sets of rows."""
+        return Extent(
+            np.maximum(self.sizes, other.sizes),
+            self.exponents + other.exponents,
+            self.nonzero + other.nonzero,
+            max(self.longest, other.longest),
+        )
+
+    def scaling(self, kept: NDArray[np.bool_]) -> "Scaling":
+        """The scaling of the columns in the mask `kept`."""
+        scales = power_of_two(self.sizes)
+        # The geometric mean is the outcome's typical size even when it has wild outliers.
+        outcome = 2.0 ** (self.exponents // max(self.nonzero, 1))
+        tilt = tilt_coefficients(self.sizes) * scales
+        return Scaling(kept, scales[kept], outcome, tilt[kept])
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Powers of two that bring the kept columns within one and the outcome near one."""
+
+    kept: NDArray[np.bool_]
+    columns: Floats
+    outcome: float
+    tilt: Floats  # on the scaled columns
+
+    def design(self, x: Any) -> Any:
+        """The kept columns of `x`, scaled, in new memory."""
+        if not self.kept.all():
+            x = x[:, np.flatnonzero(self.kept)]
+        if not sparse.issparse(x):
+            return np.multiply(x, 1.0 / self.columns, order="C")
+        entries = (x.data / self.columns[x.indices], x.indices.copy(), x.indptr.copy())
+        scaled = sparse.csr_array(entries, shape=x.shape)
+        scaled.eliminate_zeros()
+        return scaled
+
+    def restore(self, scaled: Floats) -> Floats:
+        """Coefficients (kept, ...) in the data's units, (p, ...) with zeros at dropped columns."""
+        coefficients = np.zeros((len(self.kept), *scaled.shape[1:]))
+        coefficients[self.kept] = (scaled.T * (self.outcome / self.columns)).T
+        return coefficients
