@@ -16,3 +16,9 @@ MAX_QUANTILE_COLUMNS = 5_000
 MAX_ROC_INFLUENCE_POINTS = 4_000
 #: Cells of one replicate's score histogram, when the rows are too many to sort.
 MAX_ROC_CELLS = 2**21
+#: Combinations of the levels of a breakdown analysis's `cells`, occupied or not.
+MAX_CELLS = 1_000_000
+#: Rows for step="auto", each of whose simulations bootstraps a whole sample in memory.
+MAX_AUTO_STEP_ROWS = 100_000
+#: Rows of a breakdown table, times the draws.
+MAX_BREAKDOWN_DRAW_VALUES = 500_000_000

@@ -11,7 +11,7 @@ import pandas as pd
 from shardstrap.results.cells import TextTable, text_table
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Mapping
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
 # An underscore between letters or digits is never emphasis, so `std_error` stays readable.
@@ -99,8 +99,8 @@ def table_latex(frame: pd.DataFrame) -> str:
     )
 
 
-def table_html(frame: pd.DataFrame) -> str:
-    """Return a table as an HTML element; numeric cells have the class ``number``."""
+def table_html(frame: pd.DataFrame, titles: Mapping[str, str] | None = None) -> str:
+    """Return a table as an HTML element, with ``titles`` in place of some column names."""
     table = text_table(frame)
     classes = [' class="number"' if numeric else "" for numeric in table.numeric]
 
@@ -110,7 +110,8 @@ def table_html(frame: pd.DataFrame) -> str:
         return f"<tr>{inner}</tr>"
 
     body = "\n".join(line(row, "td") for row in table.rows)
-    return f"<table><thead>{line(table.header, 'th')}</thead><tbody>\n{body}\n</tbody></table>"
+    header = [(titles or {}).get(name, name) for name in table.header]
+    return f"<table><thead>{line(header, 'th')}</thead><tbody>\n{body}\n</tbody></table>"
 
 
 def table_csv(frame: pd.DataFrame) -> bytes:

@@ -77,6 +77,8 @@ class Content:
         Files for people, under fixed names.
     data, attachments
         Files, and folders to copy, that go into a new subfolder which the record names.
+    record_last
+        For a folder that is written only once, where the record says that all of it is there.
     """
 
     record_type: RecordType
@@ -84,6 +86,7 @@ class Content:
     views: Mapping[str, bytes]
     data: Mapping[str, bytes] = field(default_factory=dict)
     attachments: Mapping[str, Location] = field(default_factory=dict)
+    record_last: bool = False
 
 
 def publish(contents: Iterable[tuple[Location, Content]]) -> None:
@@ -133,9 +136,19 @@ def is_plain_name(name: object) -> bool:
     return isinstance(name, str) and _PLAIN_NAME.fullmatch(name) is not None
 
 
-def unique_stamp() -> str:
-    """Return a name that sorts by time and that no other process will choose."""
-    return f"{dt.datetime.now(dt.UTC):{_STAMP}}-{uuid.uuid4().hex[:8]}"
+def check_writable(folder: Location) -> None:
+    """Find a missing bucket or denied access now, and not after hours of work."""
+    created = folder.is_local and not folder.exists()
+    probe = folder / f".probe-{uuid.uuid4().hex}"
+    try:
+        probe.write_bytes(b"")
+    except StorageError as error:
+        error.args = (str(error).replace(str(probe), f"to {folder}"),)
+        raise
+    with suppress(StorageError, OSError):
+        probe.remove()
+        if created:
+            os.rmdir(folder.url)
 
 
 class _Publication:
@@ -144,7 +157,7 @@ class _Publication:
     def __init__(self, folder: Location, content: Content) -> None:
         self.folder, self.content = folder, content
         self.earlier = check_replaceable(folder, content.record_type, content.views)
-        stamp = unique_stamp()
+        stamp = f"{dt.datetime.now(dt.UTC):{_STAMP}}-{uuid.uuid4().hex[:8]}"
         self.data, self.staging = folder / f"data-{stamp}", folder / f".staging-{stamp}"
         record = {
             "format": content.record_type.format,
@@ -154,8 +167,11 @@ class _Publication:
         }
         if content.data or content.attachments:
             record["data_folder"] = self.data.name
-        # The record goes first, so that a view never lies in the folder without being listed.
-        self.files = {content.record_type.file: to_json(record), **content.views}
+        # With the record first, a view never lies in the folder without being listed as ours.
+        first = {content.record_type.file: to_json(record)}
+        self.files = (
+            {**content.views, **first} if content.record_last else first | {**content.views}
+        )
         self.commit_began = self.committed = False
 
     def stage(self) -> None:

@@ -1,0 +1,161 @@
+"""The figures that span several results: variants overlaid, and headline figures over time."""
+
+from __future__ import annotations
+
+import datetime as dt
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from shardstrap.report.rows import key_texts, numbers
+from shardstrap.results.display import key_columns
+from shardstrap.results.figures import (
+    COLOURS,
+    GREY,
+    add_legend,
+    colour,
+    draw_band,
+    draw_intervals,
+    line_style,
+    new_figure,
+    new_panels,
+)
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping, Sequence
+
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from shardstrap.report.history import Point
+    from shardstrap.results.result import Result
+
+_MOST_PANELS = 8
+_MOST_DOTS = 40
+_MOST_DATE_TICKS = 4
+
+
+def overlay_table(results: Mapping[str, Result]) -> pd.DataFrame:
+    """Return the headline tables of an analysis's variants, by label, as one table."""
+    tables = []
+    for label, result in results.items():
+        if (table := result.tables.get(result.headline_table)) is not None:
+            tables.append(pd.concat([pd.Series(label, table.index, name="variant"), table], axis=1))
+            tables[-1]["rows"] = result.n
+    if not tables:
+        return pd.DataFrame()
+    stacked = pd.concat(tables, ignore_index=True)
+    first = next(iter(results.values()))
+    leading = ["variant", *key_columns(first.keys, first.headline_table, stacked)]
+    return stacked[[*leading, *stacked.columns.drop([*leading, "rows"]), "rows"]]
+
+
+def overlay_figure(results: Mapping[str, Result]) -> tuple[Figure, str]:
+    """Draw every variant's main curve on the same axes. Return the figure and its caption."""
+    first = next(iter(results.values()))
+    curve = first.curve
+    drawn = {
+        label: result
+        for label, result in results.items()
+        if curve is not None and curve.table in result.tables
+    }
+    if curve is None or len(drawn) < 2:
+        return _overlay_dots(results)
+    lines: dict[str, dict[str, pd.DataFrame]] = {}
+    for label, result in drawn.items():
+        table = result.tables[curve.table]
+        groups = key_texts(table, [column for column in curve.by if column in table])
+        for group, rows in table.groupby(np.array(groups, dtype=object), sort=False):
+            lines.setdefault(group, {})[label] = rows
+    titles = list(lines)[:_MOST_PANELS]
+    xlabel, ylabel = _axis_labels(list(drawn.values()), curve.x)
+    figure, panels = new_panels(titles, xlabel=xlabel, ylabel=ylabel)
+    labels = list(drawn)
+    for axes, group in zip(panels, titles, strict=True):
+        for label, rows in lines[group].items():
+            _draw_variant(axes, rows, curve.x, label, labels)
+    add_legend(figure)
+    caption = f"The estimate under each variant. The shaded band is that of {labels[0]}."
+    if len(lines) > len(titles):
+        caption += f" The first {len(titles)} of {len(lines)} curves are shown."
+    if len(drawn) < len(results):
+        caption += f" {len(results) - len(drawn)} variants have no such curve."
+    return figure, caption
+
+
+def timeline_figure(points: Sequence[Point], name: str) -> tuple[Figure, str] | None:
+    """Draw one analysis's headline figures by date, if there are at least two dates."""
+    frame = pd.DataFrame(
+        [
+            {"variant": point.variant, "day": point.date.toordinal(), **dict(headline)}
+            for point in points
+            if point.analysis == name
+            for headline in point.headlines
+        ]
+    )
+    if frame.empty or frame["day"].nunique() < 2:
+        return None
+    frame = frame.astype(dict.fromkeys(("estimate", "lower", "upper"), float))
+    latest_first = frame.sort_values("day", ascending=False, kind="stable")
+    rows, labels = (list(latest_first[key].unique()) for key in ("row", "variant"))
+    titles = rows[:_MOST_PANELS]
+    figure, panels = new_panels(titles, ylabel="Estimate")
+    first, last = int(frame["day"].min()), int(frame["day"].max())
+    step = -((first - last) // (_MOST_DATE_TICKS - 1))
+    ticks = list(range(last, first - 1, -step))
+    pattern = "%d %b\n%Y"
+    for axes, row in zip(panels, titles, strict=True):
+        for label, line in frame[frame["row"] == row].groupby("variant", sort=False):
+            _draw_variant(axes, line, "day", label, labels)
+            if frame["day"].nunique() <= 31:
+                axes.lines[-1].set(marker="o", markersize=3.5)
+        axes.set_xticks(ticks, [f"{dt.date.fromordinal(day):{pattern}}" for day in ticks])
+    add_legend(figure)
+    caption = "The headline estimate in each run, with its confidence interval shaded"
+    caption += f" for {labels[0]}." if len(labels) > 1 else "."
+    if len(rows) > len(titles):
+        caption += f" The first {len(titles)} of {len(rows)} rows are shown."
+    return figure, caption
+
+
+def _draw_variant(axes: Axes, rows: pd.DataFrame, x: str, label: str, labels: list[str]) -> None:
+    """Draw the first variant with its band and the others as lines: bands on bands are mud."""
+    index = labels.index(label)
+    if index == 0:
+        draw_band(axes, rows, x, label=label or None, pointwise=False)
+        return
+    rows = rows.sort_values(x, kind="stable")
+    position, estimate = numbers(rows, x), numbers(rows, "estimate")
+    if len(labels) <= len(COLOURS):
+        style = line_style(index)
+        axes.plot(position, estimate, color=colour(index), linestyle=style, label=label, zorder=4)
+    else:
+        others = f"{len(labels) - 1} other variants"
+        axes.plot(position, estimate, color=GREY, linewidth=0.7, alpha=0.6, label=others)
+
+
+def _overlay_dots(results: Mapping[str, Result]) -> tuple[Figure, str]:
+    first, table = next(iter(results.values())), overlay_table(results)
+    shown = table.head(_MOST_DOTS)
+    keys = key_texts(shown, key_columns(first.keys, first.headline_table, shown))
+    labels = [", ".join(filter(None, pair)) for pair in zip(shown["variant"], keys, strict=True)]
+    figure, axes = new_figure(xlabel="Estimate", height=1.2 + 0.3 * len(shown))
+    draw_intervals(axes, shown, labels)
+    caption = "The headline estimate under each variant, with its confidence interval."
+    if len(shown) < len(table):
+        caption += f" The first {len(shown)} of {len(table)} are shown."
+    return figure, caption
+
+
+def _axis_labels(results: Sequence[Result], x: str) -> tuple[str, str]:
+    """Borrow the wording of the method's own figure, where the variants agree on it."""
+    xlabels, ylabels = set(), set()
+    for result in results:
+        panels = result.plot().axes
+        xlabels.add(next(filter(None, (axes.get_xlabel() for axes in panels)), x))
+        ylabels.add(next(filter(None, (axes.get_ylabel() for axes in panels)), "Estimate"))
+    return (
+        xlabels.pop() if len(xlabels) == 1 else x,
+        ylabels.pop() if len(ylabels) == 1 else "Estimate",
+    )

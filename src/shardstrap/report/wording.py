@@ -1,0 +1,132 @@
+"""A run's findings in plain sentences, shared by the report, the summaries and the terminal."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from shardstrap.report.changes import left_interval
+from shardstrap.results.cells import number_text
+
+if TYPE_CHECKING:
+    from shardstrap.report.manifest import AnalysisRecord, Manifest, VariantRecord, Verdict
+
+STATUS_WORDS = {
+    "failed": "Failed",
+    "invalid": "Invalid",
+    "skipped": "Skipped",
+    "passed": "Passed",
+}
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    """Return a count with its noun: "1 check", "2 checks"."""
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def full_name(analysis: str, variant: str) -> str:
+    """Return the name of an analysis, with the variant if it has several."""
+    return f"{analysis} ({variant})" if variant else analysis
+
+
+def overall(manifest: Manifest) -> str:
+    """Return the run's verdict in a line."""
+    total = counted(len(manifest.analyses), "analysis", "analyses")
+    broken = sum(any(v.error for v in analysis.variants) for analysis in manifest.analyses)
+    worst = [verdicts[0].status for verdicts in verdicts_by_check(manifest)]
+    counts, checks = Counter(worst), counted(len(worst), "check")
+    sentences = [f"{broken:,} of {total} failed."] if broken else []
+    if counts["failed"]:
+        sentences.append(f"{counts['failed']:,} of {checks} failed.")
+    if counts["invalid"]:
+        sentences.append(f"{counts['invalid']:,} of {checks} could not be applied.")
+    if counts["passed"] == len(worst) > 0:
+        sentences.append("The check passed." if len(worst) == 1 else f"All {checks} passed.")
+    elif counts["skipped"] and not (counts["failed"] or counts["invalid"]):
+        sentences.append(f"{counts['passed']:,} of {checks} passed, {counts['skipped']:,} skipped.")
+    return " ".join(sentences) or f"{total} finished."
+
+
+def worst_first(manifest: Manifest) -> list[Verdict]:
+    """Return the verdicts, those that need attention first."""
+    return sorted(manifest.checks, key=lambda verdict: list(STATUS_WORDS).index(verdict.status))
+
+
+def verdicts_by_check(manifest: Manifest) -> list[list[Verdict]]:
+    """Return each check's verdicts, worst first: a check that fails for one variant has failed."""
+    groups: dict[int, list[Verdict]] = {}
+    for verdict in worst_first(manifest):
+        groups.setdefault(verdict.check, []).append(verdict)
+    return list(groups.values())
+
+
+def changes(manifest: Manifest) -> list[tuple[str, str]]:
+    """Return what changed, by analysis, and by variant where the variants differ."""
+    lines = []
+    for analysis in manifest.analyses:
+        texts = {v.label: what_changed(v) for v in analysis.variants if v.error is None}
+        if len(set(texts.values())) == 1:
+            texts = {"": texts.popitem()[1]}
+        lines += [(full_name(analysis.name, label), text) for label, text in texts.items()]
+    return lines
+
+
+def finding(analysis: AnalysisRecord) -> str:
+    """Return the sentence of the first variant with a result, and the range of the others."""
+    done = [variant for variant in analysis.variants if variant.error is None]
+    if not done:
+        return ""
+    first = done[0]
+    text = f"With {first.label}: {first.sentence}" if first.label else first.sentence
+    if len(done) < 2 or not first.headlines:
+        return text
+    row = first.headlines[0].row
+    estimates = [
+        headline.estimate
+        for variant in done
+        for headline in variant.headlines
+        if headline.row == row and headline.estimate is not None
+    ]
+    if len(estimates) < len(done):
+        return text
+    subject = f"the estimate for {row}" if len(first.headlines) > 1 else "the estimate"
+    low, high = number_text(min(estimates), 3), number_text(max(estimates), 3)
+    span = f"stays at {low}" if low == high else f"runs from {low} to {high}"
+    return f"{text} Over {len(done):,} variants {subject} {span}."
+
+
+def what_changed(variant: VariantRecord) -> str:
+    """Return how a variant differs from the previous run."""
+    if (change := variant.change) is None:
+        return "The previous run has no result to compare with."
+    if not (change.data_changed or change.options_changed):
+        return "Same data and options."
+    sentences = []
+    if not change.data_changed:
+        sentences.append("Same data.")
+    elif change.n == variant.n:
+        sentences.append(f"The data changed; still {change.n:,} rows.")
+    else:
+        sentences.append(f"The data changed, from {change.n:,} to {variant.n:,} rows.")
+    if change.options_changed:
+        sentences.append(f"Options changed: {', '.join(change.options_changed)}.")
+    before = {headline.row: headline for headline in change.headlines}
+    left = [left_interval(now, before[now.row]) for now in variant.headlines if now.row in before]
+    if known := [outside for outside in left if outside is not None]:
+        if len(known) == 1:
+            place = "outside" if known[0] else "inside"
+            sentences.append(f"The estimate is {place} the earlier interval.")
+        else:
+            sentences.append(f"{_outside(sum(known), len(known), 'estimates')} earlier intervals.")
+    if (curve := change.curve) is not None:
+        points = _outside(curve.outside, curve.points, "points of the curve")
+        sentences.append(
+            f"{points} earlier band; the largest move is {number_text(curve.largest, 3)}."
+        )
+    return " ".join(sentences)
+
+
+def _outside(count: int, total: int, things: str) -> str:
+    if not count:
+        return f"All {total:,} {things} are inside the"
+    return f"{count:,} of {total:,} {things} {'is' if count == 1 else 'are'} outside the"
