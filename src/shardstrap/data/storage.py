@@ -1,13 +1,14 @@
 """Files and folders, local or on object storage, behind one client and one set of errors."""
 
 import errno
+import io
 import os
 import re
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, BinaryIO
 
 from shardstrap.errors import ShardstrapError, StorageError
 
@@ -149,16 +150,21 @@ class Location:
 
     def write_bytes(self, content: bytes) -> None:
         """Write all of `content` or nothing, making folders (but not buckets) as needed."""
+        self.write_with(lambda file: file.write(content))
+
+    def write_with(self, write: Callable[[BinaryIO], object]) -> None:
+        """Like `write_bytes`, for content that `write` puts into an open file."""
         filesystem, path = self.filesystem()
         with self.errors("write"):
             if not self.is_local:  # An object appears only when its upload is complete.
-                filesystem.pipe_file(path, content)
+                write(buffer := io.BytesIO())
+                filesystem.pipe_file(path, buffer.getvalue())
                 return
             os.makedirs(os.path.dirname(path), exist_ok=True)
             draft = os.path.join(os.path.dirname(path), f".{uuid.uuid4().hex}.draft")
             try:
                 with open(draft, "wb") as file:
-                    file.write(content)
+                    write(file)
                 os.replace(draft, path)
             except BaseException:
                 with suppress(OSError):

@@ -22,6 +22,11 @@ WHOLE = 2**62
 CHUNK_CELLS = 2**17
 _MOST_CHUNK_ROWS = 2**14
 
+# glibc hands freed megabytes back to the system, and faulting them in again for the next chunk
+# costs four times as much as drawing its weights. Freeing one larger block, never touched,
+# raises its threshold for that.
+np.empty(30 * 2**20, np.uint8)
+
 
 class Chunk:
     """Some rows of the sample, with the weights of a block of R replicates.

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,10 +19,6 @@ T = TypeVar("T")
 
 #: A block with at most this many weights (32 MB) keeps them between its folds.
 KEPT_CELLS = 2**22
-
-
-class Indices(Protocol):
-    def __iter__(self) -> Any: ...
 
 
 class Rows(ABC):
@@ -43,7 +39,7 @@ class Rows(ABC):
         """New rows, part by part."""
 
     @abstractmethod
-    def regroup(self, name: str) -> "Rows":
+    def regroup(self, name: str, drop: tuple[str, ...]) -> "Rows":
         """The same rows, with each code of the array `name` in one part."""
 
 
@@ -83,8 +79,8 @@ class ResidentRows(Rows):
     def transform(self, function: Callable[[Part], Part]) -> "Rows":
         return ResidentRows(function(self.part), self.kept_cells)
 
-    def regroup(self, name: str) -> "Rows":
-        return self
+    def regroup(self, name: str, drop: tuple[str, ...]) -> "Rows":
+        return ResidentRows(self.part.without(*drop), self.kept_cells)
 
 
 @dataclass(frozen=True)
@@ -129,7 +125,7 @@ class Sample:
         """A fold for large summaries: `kernel(summary, chunk, *arguments)` adds to `start()`."""
         return cast(T, self.rows.fold(Fold(kernel, arguments, chunk_rows, start), self.weighting))
 
-    def select(self, indices: Indices) -> "Sample":
+    def select(self, indices: Iterable[Any]) -> "Sample":
         """The view with only the replicates at these positions."""
         block = self.weighting.block
         if block is None:
@@ -150,9 +146,12 @@ class Sample:
         """Rebuild every part once, before the bootstrap: add residuals, sort or drop rows."""
         return replace(self, rows=self.rows.transform(function))
 
-    def regroup(self, name: str) -> "Sample":
-        """Move rows so that those with the same integer code in `name` share a part."""
-        return replace(self, rows=self.rows.regroup(name))
+    def regroup(self, name: str, *, drop: Iterable[str] = ()) -> "Sample":
+        """Move rows so that those with the same code (0, 1, ...) in `name` share a part.
+
+        Rows keep their order within a code. The arrays in `drop` are left behind.
+        """
+        return replace(self, rows=self.rows.regroup(name, tuple(drop)))
 
     def resampled(self, scheme: str, seed: int, replicates: Sequence[int]) -> "Sample":
         """The view that carries these replicates' weights."""

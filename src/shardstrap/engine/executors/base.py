@@ -1,0 +1,128 @@
+"""What the engine asks of an executor."""
+
+import socket
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import urlsplit
+
+from shardstrap.data.storage import redact
+from shardstrap.engine.machine import Capacity, machine_capacity, one_blas_thread
+from shardstrap.errors import OptionError, RunError
+from shardstrap.version import __version__
+
+#: How often a task is run again after its worker is lost. Errors in the task are never retried.
+RETRIES = 10
+
+
+@dataclass(frozen=True)
+class Handle:
+    """A shared value, or a task's result. As a task's argument it arrives as that value."""
+
+    reference: Any
+
+
+class Executor(ABC):
+    """Runs pure functions. A cluster of our own is started by the first task, not by planning."""
+
+    #: Whether the workers belong to someone else's cluster, and so may be on other machines.
+    joined = False
+
+    def __init__(self, workers: int | None) -> None:
+        self.requested_workers = workers
+
+    def capacity(self) -> Capacity:
+        """The cores to plan for, and the memory that each has."""
+        return machine_capacity(self.requested_workers)
+
+    def window(self) -> int:
+        """The most tasks in flight: one waiting for each that runs, unless that would run too."""
+        if self.joined and self.requested_workers:
+            return self.requested_workers
+        return 2 * self.capacity().cores
+
+    @abstractmethod
+    def share(self, value: Any) -> Handle:
+        """Send a value once for many tasks."""
+
+    @abstractmethod
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        """Start a task. Its result stays with the workers until it is watched."""
+
+    @abstractmethod
+    def watch(self, handle: Handle) -> Future[Any]:
+        """Fetch a task's result, or its own exception, once it ends."""
+
+    @abstractmethod
+    def cancel(self, handles: Sequence[Handle]) -> None:
+        """Stop these tasks, running or not."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Stop what this executor started, and nothing else."""
+
+
+class RemoteCall:
+    """A function and its plain arguments, opaque to the cluster, which fills in the handles."""
+
+    def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
+        self.function = function
+        self.slots = [i for i, argument in enumerate(arguments) if isinstance(argument, Handle)]
+        self.arguments = [None if isinstance(value, Handle) else value for value in arguments]
+        self.version = __version__
+
+    def __call__(self, *values: Any) -> Any:
+        if self.version != __version__:
+            raise RunError(
+                f"A worker has shardstrap {__version__} and the driver has {self.version}. "
+                "Install one version everywhere, or use `shardstrap submit`."
+            )
+        arguments = list(self.arguments)
+        for slot, value in zip(self.slots, values, strict=True):
+            arguments[slot] = value
+        with one_blas_thread():
+            return self.function(*arguments)
+
+
+def references(arguments: Sequence[Any]) -> list[Any]:
+    """The cluster's own references behind the handles among `arguments`."""
+    return [argument.reference for argument in arguments if isinstance(argument, Handle)]
+
+
+def check_listening(system: str, address: str) -> None:
+    """Fail in seconds on an address where nothing listens; the clients would wait for minutes."""
+    try:
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        if parts.hostname and parts.port:
+            socket.create_connection((parts.hostname, parts.port), timeout=10).close()
+    except (OSError, ValueError) as error:
+        raise unreachable(system, address, error) from None
+
+
+def unreachable(system: str, address: str, error: BaseException) -> OptionError:
+    """The error for a cluster that cannot be joined."""
+    return OptionError(
+        redact(
+            f"Cannot join the {system} cluster at {address!r}: {str(error).strip().rstrip('.')}. "
+            f"Check that it is running, or leave address unset to start {system} on this machine."
+        )
+    )
+
+
+def lost_work(system: str, error: BaseException) -> RunError:
+    """The error for a task that the cluster gave up on."""
+    lines = str(error).strip().splitlines() or [""]
+    if "No module named" in str(error):
+        missing = next(line for line in lines if "No module named" in line).strip()
+        return RunError(
+            f"A {system} worker cannot load its task ({missing}). Install that package on every "
+            "node, or use `shardstrap submit`, which ships shardstrap itself."
+        )
+    return RunError(
+        redact(
+            f"{system} gave up on a task ({type(error).__name__}: {lines[0]}). If workers ran out "
+            "of memory, lower `memory` or `workers`. With a checkpoint, the same command resumes."
+        )
+    )

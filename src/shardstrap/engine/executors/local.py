@@ -1,0 +1,53 @@
+"""Threads in this process. The kernels release the GIL, and the sample is never copied."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, cast
+
+from shardstrap.engine.executors.base import Executor, Handle
+from shardstrap.engine.interrupt import obey
+
+
+class _Task:
+    def __init__(self, future: Future[Any], stop: threading.Event) -> None:
+        self.future = future
+        self.stop = stop
+
+
+def _run(stop: threading.Event, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+    obey(stop)
+    # The pool takes tasks in order, so one that is waited for here has started already.
+    values = [a.reference.future.result() if isinstance(a, Handle) else a for a in arguments]
+    return function(*values)
+
+
+class LocalExecutor(Executor):
+    """A thread pool."""
+
+    def __init__(self, workers: int | None) -> None:
+        super().__init__(workers)
+        self._pool = ThreadPoolExecutor(self.capacity().cores, thread_name_prefix="shardstrap")
+
+    def share(self, value: Any) -> Handle:
+        done: Future[Any] = Future()
+        done.set_result(value)
+        return Handle(_Task(done, threading.Event()))
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        stop = threading.Event()
+        return Handle(_Task(self._pool.submit(_run, stop, function, arguments), stop))
+
+    def watch(self, handle: Handle) -> Future[Any]:
+        return cast(_Task, handle.reference).future
+
+    def cancel(self, handles: Sequence[Handle]) -> None:
+        tasks = [cast(_Task, handle.reference) for handle in handles]
+        for task in tasks:
+            task.stop.set()
+        # Tasks stop at their next chunk. Waiting keeps them from writing after the clean-up;
+        # the limit is for a user's statistic, which has no chunks.
+        wait([task.future for task in tasks if not task.future.cancel()], timeout=5)
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)

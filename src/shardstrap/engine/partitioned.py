@@ -1,0 +1,105 @@
+"""The partitioned layout: a fold is one round of tasks, merged as a tree."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from math import ceil
+from typing import Any, TypeVar
+
+import numpy as np
+
+from shardstrap.engine.executors.base import Handle
+from shardstrap.engine.fold import WHOLE, Chunk, Fold, Weighting
+from shardstrap.engine.part_store import Job, PartStore, StoredPart, load
+from shardstrap.engine.parts import Part
+from shardstrap.engine.sample import Rows
+from shardstrap.engine.scheduling import map_tasks, run_in_order
+from shardstrap.engine.shuffle import shuffle
+from shardstrap.engine.summaries import merge, merge_all
+
+T = TypeVar("T")
+
+# The driver merges about this many summaries of a fold; workers merge the rest before that.
+_DRIVER_SUMMARIES = 16
+# Partitions from the object store all arrive before their task starts, so it gets few.
+_HELD_PARTS_IN_A_TASK = 4
+
+
+def _fold_parts(work: tuple[Fold, Weighting], *places: Any) -> Any:
+    fold, weighting = work
+
+    def chunks() -> Iterator[Chunk]:
+        for place in places:
+            yield from weighting.chunks(load(place), fold.chunk_rows)
+
+    return fold.over(chunks())
+
+
+def _transformed(function: Callable[[Part], Part], part: Part) -> Callable[[int], Part]:
+    return lambda index: function(part)
+
+
+def _largest(chunk: Chunk, name: str) -> list[int]:
+    return [int(chunk[name].max(initial=0))]
+
+
+def group_parts(parts: list[StoredPart], count: int) -> list[list[StoredPart]]:
+    """At most `count` runs of neighbouring partitions, with about equal rows."""
+    rows = np.array([part.rows for part in parts])
+    middles = np.cumsum(rows) - rows / 2
+    groups: dict[int, list[StoredPart]] = {}
+    for part, middle in zip(parts, middles, strict=True):
+        groups.setdefault(int(middle * count / max(rows.sum(), 1)), []).append(part)
+    return list(groups.values())
+
+
+@dataclass(eq=False)
+class PartitionedRows(Rows):
+    """Stored partitions. This object stays on the driver; `lanes` bounds one fold's tasks."""
+
+    store: PartStore
+    parts: list[StoredPart]
+    partition_rows: int
+    lanes: int
+
+    def __post_init__(self) -> None:
+        self.parts = [part for part in self.parts if part.rows] or self.parts[:1]
+        self.n = sum(part.rows for part in self.parts)
+        held = ceil(len(self.parts) / _HELD_PARTS_IN_A_TASK) if self.store.folder is None else 0
+        groups = group_parts(self.parts, max(self.lanes, held))
+        self._groups = [[part.place for part in group] for group in groups]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise TypeError("A partitioned sample stays on the driver: do not pass it to a task.")
+
+    def fold(self, fold: Fold, weighting: Weighting) -> Any:
+        executor, groups = self.store.executor, self._groups
+        work = executor.share((fold, weighting))
+        fan_in = ceil(min(len(groups), self.lanes) / _DRIVER_SUMMARIES)
+        total = None
+
+        def launch(first: int) -> list[Handle]:
+            branch = groups[first : first + fan_in]
+            leaves = [executor.submit(_fold_parts, work, *places) for places in branch]
+            return leaves if len(leaves) == 1 else [*leaves, executor.submit(merge_all, *leaves)]
+
+        def receive(summary: Any) -> None:
+            nonlocal total
+            total = merge(total, summary)
+
+        launches = (partial(launch, first) for first in range(0, len(groups), fan_in))
+        run_in_order(executor, launches, ceil(self.lanes / fan_in), receive)
+        return total
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        return map_tasks(self.store.executor, function, items, self.lanes)
+
+    def transform(self, function: Callable[[Part], Part]) -> Rows:
+        jobs = [Job((part,)) for part in self.parts]
+        made = self.store.make("Preparing partitions", partial(_transformed, function), jobs)
+        return replace(self, parts=[part for (part,) in made])
+
+    def regroup(self, name: str, drop: tuple[str, ...]) -> Rows:
+        largest = max(self.fold(Fold(_largest, (name,), WHOLE), Weighting()))
+        parts = shuffle(self.store, self.parts, name, drop, self.partition_rows, largest)
+        return replace(self, parts=parts)

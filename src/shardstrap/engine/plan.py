@@ -1,0 +1,251 @@
+"""The planner: from a method's needs and a memory budget to a layout, shards and projections."""
+
+from dataclasses import asdict, dataclass
+from math import ceil
+from typing import Any
+
+from shardstrap.engine.compute import Compute, format_bytes
+from shardstrap.engine.sample import KEPT_CELLS
+from shardstrap.errors import PlanError
+
+#: The engine's own bytes in a prepared row: its unit and its sampling weight.
+ROW_OVERHEAD = 16
+_LARGEST_PARTITION = 64 * 10**6
+# Parsing a piece and building its design hold several copies of it for a moment.
+_PARTITION_COPIES = 6
+# A resident sample is held twice while it is built or transformed.
+_RESIDENT_COPIES = 2
+# A kept weight may come with a few remembered values, in up to two views of the block.
+_KEPT_CELL_BYTES = 64
+_CLUSTER_LABEL_BYTES = 64
+_MOST_CONCURRENT_BLOCKS = 32
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Sharded work besides the bootstrap itself, shown in the plan."""
+
+    name: str
+    count: int
+    block: int
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What a method tells the planner.
+
+    Attributes
+    ----------
+    row_bytes
+        Bytes in one prepared row.
+    replicate_bytes, fixed_bytes
+        A task's working memory for each replicate in its block, and besides.
+    resident_replicate_bytes
+        Takes the place of `replicate_bytes` in the resident layout, where given.
+    passes, setup_passes
+        Typical folds for one block of replicates, and for the point estimate.
+    block
+        Replicates that are best done at once.
+    whole_sample
+        If the method cannot be partitioned: why, and what to do instead.
+    draws
+        Replicates, if not those of the resampling: zero for analytic inference.
+    """
+
+    row_bytes: int
+    replicate_bytes: int = 0
+    fixed_bytes: int = 0
+    passes: int = 1
+    setup_passes: int = 1
+    block: int = 32
+    whole_sample: str | None = None
+    draws: int | None = None
+    stages: tuple[Stage, ...] = ()
+    resident_replicate_bytes: int | None = None
+
+
+@dataclass(frozen=True)
+class Extent:
+    """What the survey found: rows in each piece, clusters (or None), and the cost of reading."""
+
+    piece_rows: tuple[int, ...]
+    clusters: int | None
+    bytes_to_read: int
+    source_passes: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How an analysis will run. Memory is in bytes, besides Python and its libraries."""
+
+    layout: str
+    executor: str
+    workers: int
+    rows: int
+    draws: int
+    block: int
+    shards: int
+    partitions: int
+    partition_rows: int
+    #: Blocks in progress at once, and the tasks that share one fold of a block.
+    concurrent_blocks: int
+    groups: int
+    passes: int
+    setup_passes: int
+    source_passes: int
+    bytes_to_read: int
+    prepared_bytes: int
+    prepared_bytes_to_read: int
+    memory_budget: int
+    projected_memory: int
+    kept_cells: int
+    stages: tuple[Stage, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan as JSON values."""
+        shown = {**asdict(self), "stages": [asdict(stage) for stage in self.stages]}
+        del shown["kept_cells"]
+        return shown
+
+    def describe(self) -> str:
+        """The plan for people."""
+        shards = f"{self.shards:,}: {self.draws:,} draws in blocks of {self.block:,}"
+        layout, reading = self.layout, f"{format_bytes(self.bytes_to_read)} of source"
+        if self.layout == "partitioned":
+            layout += f", {self.partitions:,} partitions of up to {self.partition_rows:,} rows"
+            shards += f" x {self.groups:,} groups of partitions"
+            reading += f", then {format_bytes(self.prepared_bytes_to_read)} of prepared partitions"
+        lines = [
+            ("rows", f"{self.rows:,} ({format_bytes(self.prepared_bytes)} prepared)"),
+            ("layout", layout),
+            ("executor", f"{self.executor}, {self.workers:,} worker{'s' * (self.workers > 1)}"),
+            ("shards", shards if self.draws else "none"),
+            *(
+                (s.name, f"{s.count:,} in {ceil(s.count / s.block):,} shards. {s.note}".strip())
+                for s in self.stages
+            ),
+            (
+                "passes",
+                f"{self.source_passes} over the source, about {self.setup_passes} for the "
+                f"estimate and {self.passes} for each block",
+            ),
+            ("bytes to read", reading),
+            (
+                "projected memory",
+                f"{format_bytes(self.projected_memory)} a worker, "
+                f"of {format_bytes(self.memory_budget)}",
+            ),
+        ]
+        width = max(len(label) for label, _ in lines)
+        return "\n".join(f"{label:<{width}}  {text}" for label, text in lines)
+
+    def __str__(self) -> str:
+        return self.describe()
+
+
+def partition_bytes(memory: int) -> int:
+    """The size of a parsed piece, and of a prepared partition, under this budget."""
+    return max(min(memory // 16, _LARGEST_PARTITION), 1)
+
+
+def _block_for(preferred: int, draws: int, workers: int) -> int:
+    """Smaller blocks if workers would idle, in multiples of the vector width."""
+    return max(min(preferred, draws, 8 * ceil(draws / workers / 8)), 1)
+
+
+def make_plan(
+    workload: Workload,
+    extent: Extent,
+    compute: Compute,
+    *,
+    draws: int,
+    scheme: str,
+    workers: int,
+    window: int,
+    memory: int,
+) -> Plan:
+    """The resident plan if it fits and is allowed, else the partitioned one, else a refusal."""
+    n, draws = sum(extent.piece_rows), draws if workload.draws is None else workload.draws
+    row_bytes = workload.row_bytes + ROW_OVERHEAD
+    fixed = workload.fixed_bytes + _CLUSTER_LABEL_BYTES * (extent.clusters or 0)
+
+    def fitted(base: int, each: int, span: int, preferred: int) -> tuple[int, int]:
+        """The largest block within the budget, if any is, and its projected memory."""
+        if scheme == "multinomial":  # A byte for each count.
+            each += extent.clusters or span
+        block = compute.block or max(min(preferred, (memory - base) // max(each, 1)), 1)
+        block = block if compute.block or block == preferred or block < 8 else block // 8 * 8
+        return block, base + block * each
+
+    each = workload.resident_replicate_bytes
+    block, projected = fitted(
+        fixed + _RESIDENT_COPIES * n * row_bytes,
+        workload.replicate_bytes if each is None else each,
+        n,
+        _block_for(workload.block, draws, workers),
+    )
+    resident = compute.layout == "resident" or (compute.layout == "auto" and projected <= memory)
+    if not resident and workload.whole_sample:
+        cause = (
+            "The layout is set to 'partitioned'."
+            if compute.layout == "partitioned"
+            else f"The sample needs {_shortfall(projected, memory)}."
+        )
+        raise PlanError(f"{cause} {workload.whole_sample}")
+
+    rows, partitions, concurrent, groups, kept = n, 1, window, 1, 0
+    if resident:
+        kept = min(KEPT_CELLS, max(memory - projected, 0) // _KEPT_CELL_BYTES)
+        projected += _KEPT_CELL_BYTES * n * block if n * block <= kept else 0
+    else:
+        rows = max(partition_bytes(memory) // row_bytes, 1)
+        rows = min(compute.partition_rows or rows, max(extent.piece_rows))
+        partitions = sum(ceil(count / rows) for count in extent.piece_rows)
+        base = fixed + _PARTITION_COPIES * rows * row_bytes
+        # Twice the replicates for each read of a partition, unless that would idle workers.
+        preferred = _block_for(2 * workload.block, draws, ceil(workers / partitions))
+        block, projected = fitted(base, workload.replicate_bytes, rows, preferred)
+        # Two blocks at once hide the driver's turn between folds. More keep tasks long on a
+        # large cluster, at the price of finishing, and so checkpointing, later.
+        concurrent = min(max(2, workers // 32, ceil(window / partitions)), _MOST_CONCURRENT_BLOCKS)
+        room = (memory - fixed) // max(projected - base, 1)
+        concurrent = max(min(concurrent, ceil(draws / block), window, room), 1)
+        groups = min(partitions, max(window // concurrent, 1))
+    if projected > memory:
+        remedies = [f"Raise `memory` to {format_bytes(projected * 1.02)}"]
+        remedies += ["set layout to 'auto'"] if resident else []
+        remedies += [f"lower `{n}`" for n in ("block", "partition_rows") if getattr(compute, n)]
+        raise PlanError(
+            f"The {'resident' if resident else 'partitioned'} plan needs "
+            f"{_shortfall(projected, memory)}. {', or '.join(remedies)}."
+        )
+    blocks = ceil(draws / block)
+    folds = workload.setup_passes + blocks * workload.passes
+    return Plan(
+        layout="resident" if resident else "partitioned",
+        executor=compute.executor,
+        workers=workers,
+        rows=n,
+        draws=draws,
+        block=block,
+        shards=blocks * groups,
+        partitions=partitions,
+        partition_rows=rows,
+        concurrent_blocks=min(concurrent, max(blocks, 1)),
+        groups=groups,
+        passes=workload.passes,
+        setup_passes=workload.setup_passes,
+        source_passes=extent.source_passes,
+        bytes_to_read=extent.bytes_to_read,
+        prepared_bytes=n * row_bytes,
+        prepared_bytes_to_read=0 if resident else folds * n * row_bytes,
+        memory_budget=memory,
+        projected_memory=projected,
+        kept_cells=kept,
+        stages=workload.stages,
+    )
+
+
+def _shortfall(projected: int, memory: int) -> str:
+    return f"{format_bytes(projected)} a worker, and `memory` is {format_bytes(memory)}"

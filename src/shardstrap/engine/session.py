@@ -1,0 +1,181 @@
+"""One analysis in progress: what a method's `run` is given."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shardstrap.data.storage import Location
+from shardstrap.data.survey import Survey
+from shardstrap.engine.checkpoints import Checkpoints
+from shardstrap.engine.executors.base import Executor, Handle
+from shardstrap.engine.executors.local import LocalExecutor
+from shardstrap.engine.partitioned import PartitionedRows
+from shardstrap.engine.plan import Plan
+from shardstrap.engine.progress import progress
+from shardstrap.engine.replicates import Draws, Reducer, Replicates, describe_failures
+from shardstrap.engine.resampling import Resampling
+from shardstrap.engine.sample import Sample, resident_sample
+from shardstrap.engine.shards import run_blocks
+from shardstrap.engine.site import Site
+
+Statistic = Callable[[Sample], Replicates]
+
+_SCHEMES_WITH_ZEROS = ("multinomial", "poisson", "two_point")
+# With fewer clusters than this, bootstrap intervals are known to be too narrow.
+_FEW_CLUSTERS = 30
+
+
+def _replicate(
+    statistic: Statistic, scheme: str, seed: int, sample: Sample, block: range
+) -> Replicates:
+    return statistic(sample.resampled(scheme, seed, block))
+
+
+class Session:
+    """The prepared sample, and the means to bootstrap on it.
+
+    Attributes
+    ----------
+    sample
+        The view for the point estimate: R = 1, with sampling weights only.
+    memory
+        Each worker's budget in bytes.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        survey: Survey,
+        plan: Plan,
+        resampling: Resampling,
+        sample: Sample,
+        fingerprint: str,
+    ) -> None:
+        self.survey = survey
+        self.plan = plan
+        self.resampling = resampling
+        self.sample = sample
+        self.memory = plan.memory_budget
+        self.notes: list[str] = []
+        self.failures: dict[int, str] = {}
+        self.computed = self.resumed = 0
+        self.seconds = {"prepare": 0.0, "bootstrap": 0.0}
+        self._site = site
+        self._fingerprint = fingerprint
+        self._shared: list[tuple[Sample, Handle]] = []
+
+    def bootstrap(
+        self,
+        statistic: Statistic,
+        *,
+        sample: Sample | None = None,
+        stage: str = "draws",
+        block: int | None = None,
+    ) -> Draws:
+        """`statistic` of every replicate's view of the sample, a block at a time.
+
+        `stage` names the checkpoints, so each call in one analysis needs its own.
+        """
+        sample, resampling = sample or self.sample, self.resampling
+        assert resampling.scheme is not None
+        function = partial(_replicate, statistic, resampling.scheme, resampling.seed)
+        work = partial(
+            self._run,
+            function,
+            resampling.draws,
+            stage,
+            self._site.compute.block or block or self.plan.block,
+        )
+        if sample.clustered and sample.unit_count < _FEW_CLUSTERS:
+            self.notes.append(
+                f"There are only {sample.unit_count} clusters. With so few, intervals and bands "
+                "tend to be too narrow."
+            )
+        if not isinstance(sample.rows, PartitionedRows):
+            return work(self._site.executor, self._site.window, lambda: [self._share(sample)])
+        # The statistic runs here, in a thread for each block, and its folds become tasks.
+        narrowed = replace(sample, rows=replace(sample.rows, lanes=self.plan.groups))
+        threads = LocalExecutor(self.plan.concurrent_blocks)
+        try:
+            return work(threads, self.plan.concurrent_blocks, lambda: [narrowed])
+        finally:
+            threads.close()
+
+    def shards(
+        self, function: Callable[[range], Replicates], count: int, *, stage: str, block: int
+    ) -> Draws:
+        """Checkpointed work that needs no rows: `function` of blocks of `range(count)`."""
+        return self._run(
+            function, count, stage, block, self._site.executor, self._site.window, list
+        )
+
+    def resident(
+        self,
+        arrays: Mapping[str, Any],
+        *,
+        units: NDArray[np.int64] | None = None,
+        sampling: NDArray[np.float64] | None = None,
+    ) -> Sample:
+        """A small sample made from summaries, such as one row per group. `units` are clusters."""
+        return resident_sample(arrays, units=units, sampling=sampling)
+
+    def output(self, name: str) -> Location:
+        """A fresh folder that workers can write row-level results to, and that outlives the run."""
+        return self._site.output(self._fingerprint, name)
+
+    def _share(self, sample: Sample) -> Handle:
+        for known, handle in self._shared:
+            if known is sample:
+                return handle
+        self._shared.append((sample, self._site.executor.share(sample)))
+        return self._shared[-1][1]
+
+    def _run(
+        self,
+        function: Callable[..., Replicates],
+        count: int,
+        stage: str,
+        block: int,
+        executor: Executor,
+        window: int,
+        inputs: Callable[[], Sequence[Any]],
+    ) -> Draws:
+        started = time.perf_counter()
+        advice = "Simplify the model, or raise max_failed to go on without them."
+        if self.resampling.scheme in _SCHEMES_WITH_ZEROS:
+            advice = "Use exponential weights (scheme='exponential'), which leave no row out."
+        reducer = Reducer(count, self.resampling.max_failed, advice)
+        folder = self._site.checkpoint
+        store = Checkpoints(folder / self._fingerprint / stage) if folder else None
+        for replicates, shard in store.load(count) if store else ():
+            reducer.add(replicates.start, replicates.stop, shard)
+        blocks = reducer.missing(block)
+        missing = sum(map(len, blocks))
+        self.computed += missing
+        self.resumed += count - missing
+        if blocks:
+            with progress(stage.replace("_", " ").capitalize(), count, count - missing) as advance:
+
+                def receive(replicates: range, shard: Replicates) -> None:
+                    if store:
+                        store.save(replicates, shard)
+                    reducer.add(replicates.start, replicates.stop, shard)
+                    advance(len(replicates))
+
+                run_blocks(executor, window, blocks, function, inputs(), receive)
+        draws = reducer.draws()
+        if draws.failures:
+            where = "" if stage == "draws" else f" of the stage {stage!r}"
+            self.notes.append(
+                f"{len(draws.failures):,} of {count:,} replicates{where} failed and are left out: "
+                f"{describe_failures(draws.failures)}."
+            )
+        if stage == "draws":
+            self.failures = draws.failures
+        self.seconds["bootstrap"] += time.perf_counter() - started
+        return draws

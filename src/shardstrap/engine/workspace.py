@@ -1,0 +1,161 @@
+"""What the analyses of one run share: the executor, opened sources, surveys, prepared samples."""
+
+import pickle
+import time
+from collections.abc import Callable, Iterable, Mapping
+from hashlib import blake2b
+from typing import Any, Self
+
+from shardstrap.data.needs import Needs
+from shardstrap.data.source import Data, Source, open_source
+from shardstrap.data.survey import Survey, survey
+from shardstrap.engine.compute import Compute
+from shardstrap.engine.partitioned import PartitionedRows
+from shardstrap.engine.plan import Extent, Plan, Workload, make_plan, partition_bytes
+from shardstrap.engine.preparation import (
+    Builder,
+    Preparation,
+    prepare_partitioned,
+    prepare_resident,
+)
+from shardstrap.engine.resampling import Resampling
+from shardstrap.engine.sample import Rows, Sample
+from shardstrap.engine.session import Session
+from shardstrap.engine.site import Site
+from shardstrap.errors import DataError, OptionError
+
+# Parsed columns are kept on the driver if they take at most this share of a worker's budget.
+_HELD_SHARE = 0.25
+
+
+def _inline(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    return [function(item) for item in items]
+
+
+def _recipe(builder: Builder, plan: Plan) -> bytes | None:
+    """A hash that is equal for builders that make the same arrays, or None if we cannot tell."""
+    try:
+        pickled = pickle.dumps((builder, plan.layout, plan.partition_rows, plan.kept_cells))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    return blake2b(pickled).digest()
+
+
+class Workspace:
+    """Use it in a `with` block: leaving it stops what it started and removes its scratch data."""
+
+    def __init__(
+        self, compute: Compute | None = None, storage_options: Mapping[str, Any] | None = None
+    ) -> None:
+        if not isinstance(compute, Compute | None):
+            raise OptionError(f"compute must be ss.Compute(executor=..., ...), not {compute!r}.")
+        if not isinstance(storage_options, Mapping | None):
+            raise OptionError("storage_options must be a dict, such as {'profile': 'research'}.")
+        self.compute = compute or Compute()
+        self.storage_options = storage_options
+        self._site = Site(self.compute, storage_options)
+        self._sources: list[tuple[Any, Source]] = []
+        self._surveys: dict[tuple[int, Needs], Survey] = {}
+        self._held: set[int] = set()
+        self._prepared: tuple[Survey, bytes | None, Rows] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._prepared = None
+        self._site.close()
+
+    def source(self, data: Any) -> Source:
+        """The opened data. A path is opened once, so all analyses see the same files."""
+        for known, source in self._sources:
+            named = isinstance(data, str | Data) and type(known) is type(data)
+            if known is data or (named and known == data):
+                return source
+        self._sources.append((data, open_source(data, self.storage_options)))
+        return self._sources[-1][1]
+
+    def survey(self, source: Source, needs: Needs) -> Survey:
+        """The kept rows and their levels: read here if they are few, and by the workers if not."""
+        key, memory = (id(source), needs), self._site.memory
+        if key not in self._surveys:
+            size = source.memory_estimate(needs.columns_to_read(source.columns))
+            hold = self.compute.layout != "partitioned" and size <= _HELD_SHARE * memory
+            self._surveys[key] = survey(
+                source,
+                needs,
+                run=_inline if hold else self._site.map,
+                hold=hold,
+                piece_bytes=memory if hold else partition_bytes(memory),
+                piece_rows=None if hold else self.compute.partition_rows,
+            )
+            if hold:
+                self._held.add(id(self._surveys[key]))
+        return self._surveys[key]
+
+    def plan(self, found: Survey, workload: Workload, resampling: Resampling) -> Plan:
+        """The plan for a surveyed analysis, or a refusal."""
+        rows = tuple(piece.rows for piece in found.pieces)
+        return make_plan(
+            workload,
+            Extent(rows, _clusters(found, resampling), found.bytes_to_read, found.passes),
+            self.compute,
+            draws=resampling.draws,
+            scheme=str(resampling.scheme),
+            workers=self._site.capacity.cores,
+            window=self._site.window,
+            memory=self._site.memory,
+        )
+
+    def session(
+        self,
+        found: Survey,
+        preparation: Preparation,
+        plan: Plan,
+        resampling: Resampling,
+        *,
+        weights: str | None,
+        fingerprint: str,
+    ) -> Session:
+        """Prepare the sample, unless the analysis before this one prepared the same."""
+        started, clusters = time.perf_counter(), _clusters(found, resampling)
+        cluster = None if resampling.cluster is None else found.columns[resampling.cluster]
+        builder = Builder(preparation.build, weights, cluster)
+        rows = self._rows(found, builder, plan)
+        sample = Sample(rows, clusters or found.n, clustered=clusters is not None)
+        session = Session(self._site, found, plan, resampling, sample, fingerprint)
+        session.seconds["prepare"] = time.perf_counter() - started
+        return session
+
+    def _rows(self, found: Survey, builder: Builder, plan: Plan) -> Rows:
+        recipe = _recipe(builder, plan)
+        if self._prepared is not None:
+            # Only the latest sample is kept, so that a run needs no more room than its largest.
+            (last_survey, last_recipe, last), self._prepared = self._prepared, None
+            if last_survey is found and recipe is not None and recipe == last_recipe:
+                self._prepared = (found, recipe, last)
+                return last
+            if isinstance(last, PartitionedRows) and last.store.folder is not None:
+                last.store.folder.remove()
+            del last
+        rows: Rows
+        if plan.layout == "partitioned":
+            rows = prepare_partitioned(found, builder, plan, self._site.part_store())
+        else:
+            run = _inline if id(found) in self._held else self._site.map
+            rows = prepare_resident(found, builder, plan, run)
+        self._prepared = (found, recipe, rows)
+        return rows
+
+
+def _clusters(found: Survey, resampling: Resampling) -> int | None:
+    if resampling.cluster is None:
+        return None
+    levels = found.columns[resampling.cluster].levels
+    assert levels is not None
+    if len(levels) < 2:
+        raise DataError(
+            f"The cluster column {resampling.cluster!r} has only one cluster in the rows used, so "
+            "there is nothing to resample. Choose a column with many values, or leave cluster unset."
+        )
+    return len(levels)

@@ -1,0 +1,163 @@
+"""Standard errors, pointwise intervals and sup-t bands from bootstrap draws."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Scale = Literal["iqr", "sd"]
+Side = Literal["both", "lower", "upper"]
+
+_NORMAL_IQR = 2 * NormalDist().inv_cdf(0.75)
+# Spread below this share of a point's size is rounding error, and dividing by it would let one
+# such point decide the whole band.
+_NO_SPREAD = 1e-11
+
+
+def normal_quantile(probability: float) -> float:
+    """The standard normal quantile."""
+    return NormalDist().inv_cdf(probability)
+
+
+def column_quantiles(draws: Floats, probabilities: list[float]) -> Floats:
+    """(len(probabilities), G) interpolated quantiles of each column's non-NaN draws."""
+    if not len(draws):
+        return np.full((len(probabilities), *draws.shape[1:]), np.nan)
+    ordered = np.sort(draws, axis=0)  # NaNs go last.
+    last = np.maximum((~np.isnan(draws)).sum(axis=0) - 1, 0)
+    position = np.multiply.outer(probabilities, last)
+    below = np.floor(position).astype(np.int64)
+    low = np.take_along_axis(ordered, below, axis=0)
+    high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=0)
+    return np.asarray(low + (position - below) * (high - low))
+
+
+def standard_errors(draws: Floats, scale: Scale = "iqr") -> Floats:
+    """(G,) bootstrap standard errors from (B, G) draws, leaving out NaNs.
+
+    "iqr" is the interquartile range over the normal's, which heavy tails do not move. Where
+    over half of the draws tie it is zero though the draws vary, and the standard deviation
+    stands in. Spread at the level of rounding error is reported as zero.
+    """
+    present = ~np.isnan(draws)
+    count = present.sum(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = np.where(present, draws, 0).sum(axis=0) / count
+        squares = (np.where(present, draws - mean, 0) ** 2).sum(axis=0)
+        error = np.where(count > 1, np.sqrt(squares / (count - 1)), np.nan)
+    noise = _NO_SPREAD * np.abs(mean)
+    if scale == "iqr":
+        low, high = column_quantiles(draws, [0.25, 0.75])
+        robust = (high - low) / _NORMAL_IQR
+        error = np.where(robust > np.maximum(noise, 1e-9 * error), robust, error)
+    return np.where(error <= noise, 0.0, error)
+
+
+def studentized(deviations: Floats, std_error: Floats) -> Floats:
+    """Deviations over their errors, with zero at points that have no spread."""
+    spread = std_error > 0
+    return np.where(spread, deviations / np.where(spread, std_error, 1.0), 0.0)
+
+
+def usable(draws: Floats) -> Floats:
+    """The rows of (B, G) draws that are not wholly NaN, as a failed replicate's are."""
+    return draws[~np.isnan(draws).all(axis=1)]
+
+
+def sup_t_critical_value(
+    deviations: Floats, std_error: Floats, level: float, side: Side = "both"
+) -> float:
+    """The `level` quantile of the largest studentized deviation, from (B, G) draws less estimate.
+
+    It is never below the pointwise critical value. `side="lower"` is for a lower band, which
+    fails when the estimate is too high.
+    """
+    pointwise = normal_quantile((1 + level) / 2 if side == "both" else level)
+    ratios = studentized(usable(deviations), std_error)
+    if not ratios.size:
+        return pointwise
+    ratios = np.abs(ratios) if side == "both" else ratios if side == "lower" else -ratios
+    largest = np.fmax.reduce(np.where(std_error > 0, ratios, np.nan), axis=1, initial=-np.inf)
+    return max(float(np.quantile(largest, level, method="inverted_cdf")), pointwise)
+
+
+@dataclass(frozen=True)
+class Band:
+    """A curve's errors, pointwise intervals and uniform band, each (G,)."""
+
+    std_error: Floats
+    lower: Floats
+    upper: Floats
+    band_lower: Floats
+    band_upper: Floats
+    critical_value: float
+
+    def columns(self, *, uniform: bool = True) -> dict[str, Floats]:
+        """The columns of a tidy table that follow `estimate`."""
+        names = ("std_error", "lower", "upper", "band_lower", "band_upper")
+        return {name: getattr(self, name) for name in names[: 5 if uniform else 3]}
+
+
+def curve_band(
+    estimate: Floats,
+    draws: Floats,
+    level: float,
+    *,
+    scale: Scale | Floats = "iqr",
+    centre: Floats | None = None,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+    monotone: bool = False,
+    side: Side = "both",
+) -> Band:
+    """Normal pointwise intervals and the sup-t band of a curve.
+
+    Parameters
+    ----------
+    estimate
+        (G,) plug-in values, from which the draws' deviations are taken.
+    draws
+        (B, G), with NaN rows for failed replicates.
+    scale
+        How to get standard errors from the draws, or the (G,) errors themselves.
+    centre
+        Where the intervals are centred, if not on `estimate`: see `bias_corrected`.
+    bounds
+        The parameter's range, to which the ends are clipped.
+    monotone
+        Sort each end, for a curve known not to decrease (rearrangement).
+    side
+        With "lower" or "upper", the other ends are set to the bound.
+    """
+    error = standard_errors(draws, scale) if isinstance(scale, str) else scale
+    uniform = sup_t_critical_value(draws - estimate, error, level, side)
+    pointwise = normal_quantile((1 + level) / 2 if side == "both" else level)
+    middle = estimate if centre is None else centre
+
+    def end(multiple: float, open_side: Side) -> Floats:
+        if side == open_side:
+            return np.full(len(middle), float(bounds[open_side == "lower"]))
+        values = np.clip(middle + multiple * error, *bounds)
+        if monotone:
+            known = ~np.isnan(values)
+            values[known] = np.sort(values[known])
+        return values
+
+    return Band(
+        std_error=error,
+        lower=end(-pointwise, "upper"),
+        upper=end(pointwise, "lower"),
+        band_lower=end(-uniform, "upper"),
+        band_upper=end(uniform, "lower"),
+        critical_value=uniform,
+    )
+
+
+def bias_corrected(estimate: Floats, draws: Floats) -> Floats:
+    """Twice the estimate less the mean of its non-NaN draws."""
+    present = ~np.isnan(draws)
+    with np.errstate(invalid="ignore"):
+        bias = np.where(present, draws - estimate, 0).sum(axis=0) / present.sum(axis=0)
+    return np.asarray(estimate - bias)

@@ -1,0 +1,178 @@
+"""What a method supplies, and the path from there to a result."""
+
+import json
+import platform
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cache
+from hashlib import blake2b
+from importlib import metadata
+from typing import Any, ClassVar, Generic, TypeVar
+
+from shardstrap.data.needs import Needs
+from shardstrap.data.survey import Survey
+from shardstrap.engine.checkpoints import SHARD_FORMAT
+from shardstrap.engine.compute import Compute
+from shardstrap.engine.plan import Plan
+from shardstrap.engine.preparation import Preparation
+from shardstrap.engine.resampling import Resampling, with_scheme
+from shardstrap.engine.session import Session
+from shardstrap.engine.workspace import Workspace
+from shardstrap.errors import OptionError
+from shardstrap.methods.options import Options
+from shardstrap.results.result import Result
+from shardstrap.version import __version__
+
+__all__ = ["Analysis", "Planned", "Preparation", "analyse", "plan_analysis"]
+
+MethodOptions = TypeVar("MethodOptions", bound=Options)
+
+
+class Analysis(ABC, Generic[MethodOptions]):
+    """One method with its options: `class Mine(Analysis[MyOptions])`."""
+
+    options_type: ClassVar[type[Options]]
+    result_type: ClassVar[type[Result]]
+
+    def __init__(self, options: MethodOptions, resampling: Resampling | None = None) -> None:
+        if not isinstance(resampling, Resampling | None):
+            raise OptionError(
+                f"resampling must be ss.Resampling(draws=..., seed=...), not {resampling!r}."
+            )
+        self.options = options
+        self.resampling = with_scheme(resampling or Resampling(), multiplier=self.multiplier)
+
+    @property
+    def multiplier(self) -> bool:
+        """Whether the draws use mean-zero multipliers rather than refit weights."""
+        return False
+
+    @property
+    def sampling_weights(self) -> str | None:
+        """The column that the engine multiplies into every row's weight."""
+        return self.options.weights
+
+    def identity(self) -> dict[str, Any]:
+        """The options as JSON values. Draws are reused only under an equal identity."""
+        return self.options.model_dump(mode="json")
+
+    @abstractmethod
+    def needs(self) -> Needs:
+        """The formulas and columns to read. `where`, weights and the cluster are added to it."""
+
+    @abstractmethod
+    def prepare(self, survey: Survey) -> Preparation:
+        """Check the options against the data, and say what to build. `plan` stops here."""
+
+    @abstractmethod
+    def run(self, session: Session) -> Result:
+        """Estimate, bootstrap and reduce. The engine's own notes are added to the result."""
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = ("numpy", "scipy", "pandas", "numba", "pyarrow")
+    found = {name: metadata.version(name) for name in libraries}
+    return {"shardstrap": __version__, "python": platform.python_version(), **found}
+
+
+def _digest(*values: Any) -> str:
+    return blake2b(json.dumps(values).encode(), digest_size=16).hexdigest()
+
+
+@dataclass(frozen=True)
+class Planned:
+    """An analysis checked against its data, with nothing fitted yet."""
+
+    analysis: Analysis[Any]
+    workspace: Workspace
+    survey: Survey
+    preparation: Preparation
+    plan: Plan
+    source: str
+    seconds: float
+
+    @property
+    def data_fingerprint(self) -> str:
+        """A hash of the used columns in the kept rows."""
+        return self.survey.fingerprint
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of everything that decides the result."""
+        resampling = self.analysis.resampling
+        return _digest(self.checkpoint_name, resampling.draws, resampling.max_failed)
+
+    @property
+    def checkpoint_name(self) -> str:
+        """The shards' folder: a hash of all that decides a replicate, so not of their number."""
+        resampling = self.analysis.resampling
+        return _digest(
+            (SHARD_FORMAT, __version__, self.analysis.result_type.method),
+            (self.data_fingerprint, self.analysis.identity()),
+            (resampling.seed, resampling.scheme, resampling.cluster),
+        )
+
+    def run(self) -> Result:
+        """Prepare the sample, run the method, and record how the result was made."""
+        analysis, started = self.analysis, time.perf_counter()
+        session = self.workspace.session(
+            self.survey,
+            self.preparation,
+            self.plan,
+            analysis.resampling,
+            weights=analysis.sampling_weights,
+            fingerprint=self.checkpoint_name,
+        )
+        result = analysis.run(session)
+        result.notes = list(dict.fromkeys([*self.survey.notes, *result.notes, *session.notes]))
+        result.failures = session.failures
+        result.provenance = {
+            "method": result.method,
+            "options": analysis.identity(),
+            "resampling": asdict(analysis.resampling),
+            "data": self.source,
+            "data_fingerprint": self.data_fingerprint,
+            "fingerprint": self.fingerprint,
+            "versions": dict(_versions()),
+            "plan": self.plan.to_dict(),
+            "replicates": {"computed": session.computed, "resumed": session.resumed},
+            "timings": {
+                "read": self.seconds,
+                "prepare": session.seconds["prepare"],
+                "bootstrap": session.seconds["bootstrap"],
+                "total": self.seconds + time.perf_counter() - started,
+            },
+        }
+        return result
+
+
+def plan_analysis(analysis: Analysis[Any], data: Any, workspace: Workspace) -> Planned:
+    """Survey the data and plan the run, or refuse it."""
+    started = time.perf_counter()
+    needs = replace(
+        analysis.needs(),
+        where=analysis.options.where,
+        weights=analysis.sampling_weights,
+        cluster=analysis.resampling.cluster,
+    )
+    source = workspace.source(data)
+    survey = workspace.survey(source, needs)
+    preparation = analysis.prepare(survey)
+    plan = workspace.plan(survey, preparation.workload, analysis.resampling)
+    seconds = time.perf_counter() - started
+    return Planned(analysis, workspace, survey, preparation, plan, source.description, seconds)
+
+
+def analyse(
+    analysis: Analysis[Any],
+    data: Any,
+    *,
+    compute: Compute | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Run one analysis from start to end, and stop whatever was started for it."""
+    with Workspace(compute, storage_options) as workspace:
+        return plan_analysis(analysis, data, workspace).run()

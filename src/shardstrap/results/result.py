@@ -1,0 +1,130 @@
+"""What every method returns."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from shardstrap.data.storage import Location
+from shardstrap.errors import OptionError, suggestion
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A method's main curve: the table, its x column, and the key columns that tell lines apart."""
+
+    table: str
+    x: str
+    by: tuple[str, ...] = ()
+
+
+@dataclass(repr=False, eq=False)
+class Result:
+    """The outcome of one analysis.
+
+    Attributes
+    ----------
+    tables
+        Tidy tables by name: key columns, `estimate`, `std_error`, intervals and bands.
+    draws
+        By table name, one row per replicate and one column per row of that table. A failed
+        replicate's row is NaN.
+    n
+        Rows used.
+    notes
+        Warnings, and what was dropped or assumed.
+    failures
+        Why each failed replicate failed, by its number.
+    provenance
+        The options, versions, fingerprints, plan and timings of the run.
+    arrays, details, attachments
+        What the method keeps for its plots and predictions: arrays, JSON values, and folders of
+        row-level Parquet files. Their contents are not a stable interface.
+    """
+
+    method: ClassVar[str]
+    title: ClassVar[str]
+    #: The key columns of each table. Those that do not apply may be absent from it.
+    keys: ClassVar[Mapping[str, tuple[str, ...]]]
+    #: A table of few rows, which reports follow over time.
+    headline_table: ClassVar[str]
+    curve: ClassVar[Curve | None] = None
+
+    tables: dict[str, pd.DataFrame]
+    draws: dict[str, NDArray[np.float64]]
+    n: int
+    notes: list[str] = field(default_factory=list)
+    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    attachments: dict[str, Location] = field(default_factory=dict)
+    failures: dict[int, str] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def sentence(self) -> str:
+        """The main finding in one plain sentence."""
+        raise NotImplementedError
+
+    def figures(self) -> "dict[str, Figure]":
+        """Every figure by name, the main one first."""
+        raise NotImplementedError
+
+    def plot(self, name: str | None = None) -> "Figure":
+        """The main figure, or the one of `figures()` with this name."""
+        figures = self.figures()
+        if name is None:
+            return next(iter(figures.values()))
+        if name not in figures:
+            raise _unknown("figure", name, figures)
+        return figures[name]
+
+    def summary(self) -> str:
+        """The finding, the main tables and the notes, as text."""
+        from shardstrap.results.display import summary_text
+
+        return summary_text(self)
+
+    def to_markdown(self, table: str | None = None) -> str:
+        """A table, by default the headline one, in Markdown."""
+        from shardstrap.results.display import table_markdown
+
+        return table_markdown(self._table(table))
+
+    def to_latex(self, table: str | None = None) -> str:
+        """A table, by default the headline one, in LaTeX."""
+        from shardstrap.results.display import table_latex
+
+        return table_latex(self._table(table))
+
+    def save(
+        self, folder: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+    ) -> None:
+        """Write the result to a folder or URL, from which `shardstrap.load` reads it back."""
+        from shardstrap.results.store import save_result
+
+        save_result(self, folder, storage_options)
+
+    def _table(self, name: str | None) -> pd.DataFrame:
+        if name is not None and name not in self.tables:
+            raise _unknown("table", name, self.tables)
+        return self.tables[name or self.headline_table]
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        from shardstrap.results.display import summary_html
+
+        return summary_html(self)
+
+
+def _unknown(kind: str, name: str, known: Mapping[str, object]) -> OptionError:
+    return OptionError(
+        f"This result has no {kind} {name!r}.{suggestion(name, known)} It has: {', '.join(known)}."
+    )
