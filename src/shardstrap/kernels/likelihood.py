@@ -1,0 +1,108 @@
+"""Gradients of weighted likelihoods for R coefficient vectors, one cache-sized tile at a time."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shardstrap.kernels.elementary import exp, log
+from shardstrap.kernels.jit import compiled
+from shardstrap.kernels.lanes import LANES, splat, store
+from shardstrap.kernels.links import DENSITY_AT_ZERO, LOGIT, OLS, scaled_normal_tail
+from shardstrap.kernels.products import (
+    TILE_CELLS,
+    Entries,
+    add_column_sums,
+    add_dense_cross,
+    add_sparse_cross,
+    aligned_zeros,
+    multiply_rows,
+)
+
+Floats = NDArray[np.float64]
+
+
+@compiled
+def _differentiate(
+    model: int, full: bool, weights: Floats, score: Floats, gain: Floats, curvature: Floats
+) -> None:
+    """Turn the index in `score` and the outcome in `gain` into what their names say.
+
+    `gain` is the weighted log-likelihood. It and `curvature` are written only if `full`. With the
+    outcome as a sign s and t = s * index, each tail is computed without cancellation.
+    """
+    if model == OLS:
+        for i in range(weights.size):
+            score[i] = weights[i] * (gain[i] - score[i])
+    elif model == LOGIT and not full:
+        for i in range(weights.size):
+            score[i] = gain[i] * weights[i] / (1.0 + exp(gain[i] * score[i]))
+    elif model == LOGIT:
+        for i in range(weights.size):
+            t = gain[i] * score[i]
+            odds = exp(-abs(t))
+            likely = 1.0 / (1.0 + odds)
+            unlikely = odds * likely
+            score[i] = gain[i] * weights[i] * (unlikely if t > 0.0 else likely)
+            curvature[i] = weights[i] * likely * unlikely
+            gain[i] = weights[i] * ((0.0 if t > 0.0 else t) - log(1.0 + odds))
+    else:
+        for i in range(weights.size):
+            t = gain[i] * score[i]
+            tail = scaled_normal_tail(abs(t))
+            bell = exp(-0.5 * t * t)
+            share = 1.0 - tail * bell if t > 0.0 else tail
+            mills = DENSITY_AT_ZERO * (bell if t > 0.0 else 1.0) / share
+            score[i] = gain[i] * weights[i] * mills
+            curvature[i] = weights[i] * mills * abs(mills + t)
+            gain[i] = weights[i] * (log(share) - (0.0 if t > 0.0 else 0.5 * t * t))
+
+
+@compiled
+def add_gradient(
+    model: int,
+    x: Entries,
+    y: Floats,
+    weights: Floats,
+    coefficients: Floats,
+    gradient: Floats,
+    likelihood: Floats,
+    curvature: Floats,
+) -> None:
+    """Add these rows to `gradient` (p, R).
+
+    `weights` and `curvature` are flat (rows, R). If `curvature` is not empty it receives each
+    row's weight in the Hessian, and the log-likelihood is added to `likelihood` (R,).
+    """
+    replicates = coefficients.shape[1]
+    step = max(TILE_CELLS // replicates // 6, 4) * 6
+    score = aligned_zeros(step * replicates)
+    gain = aligned_zeros(step * replicates + LANES)
+    spare = aligned_zeros(step * replicates)
+    full = curvature.size > 0
+    for first in range(0, y.size, step):
+        rows = min(step, y.size - first)
+        multiply_rows(x, first, rows, coefficients, score)
+        for row in range(rows):
+            outcome = splat(y[first + row] if model == OLS else 2.0 * y[first + row] - 1.0)
+            for lane in range(0, replicates, LANES):
+                store(gain, row * replicates + lane, LANES, outcome)
+        begin, end = first * replicates, (first + rows) * replicates
+        _differentiate(
+            model, full, weights[begin:end], score, gain, curvature[begin:end] if full else spare
+        )
+        if x[2].size:
+            add_sparse_cross(x, first, rows, score, gradient)
+        else:
+            add_dense_cross(x[0], first, rows, score, gradient)
+        if full:
+            add_column_sums(gain, rows, likelihood)
+
+
+@compiled
+def add_support(y: Floats, sampling: Floats, weights: Floats, out: Floats) -> None:
+    """Add to `out` (3, R) the weight where y = 0, where y != 0, and the rows left out."""
+    for row in range(y.size):
+        if sampling[row] > 0.0:
+            totals, left_out, w = out[1 if y[row] != 0.0 else 0], out[2], weights[row]
+            for r in range(w.size):
+                totals[r] += w[r]
+                left_out[r] += 1.0 if w[r] == 0.0 else 0.0

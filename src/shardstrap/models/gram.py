@@ -1,0 +1,106 @@
+"""Weighted Gram matrices X'WX for R weight vectors at once, kept as packed lower triangles."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shardstrap.engine.sample import Chunk, Sample
+from shardstrap.kernels.lanes import LANES
+from shardstrap.kernels.products import add_sparse_gram, aligned_zeros, pair_products
+from shardstrap.models.links import entries, frozen_floats
+
+Floats = NDArray[np.float64]
+
+_PAIR_CELLS = 2**16  # Products made at a time: half a megabyte.
+_MOST_PAIRED_COLUMNS = 48
+
+
+@cache
+def _lower(width: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    return np.tril_indices(width)
+
+
+def diagonal_positions(width: int) -> NDArray[np.int64]:
+    """Where a packed lower triangle keeps its diagonal."""
+    columns = np.arange(width)
+    return columns * (columns + 3) // 2
+
+
+def pack(matrix: Floats) -> Floats:
+    """The lower triangle of a square matrix, row by row."""
+    return matrix[_lower(len(matrix))]
+
+
+def unpack(packed: Floats, *, symmetric: bool = True) -> Floats:
+    """Square matrices (..., p, p) from packed ones (..., pairs)."""
+    width = int(np.sqrt(2 * packed.shape[-1]))
+    rows, columns = _lower(width)
+    matrix = np.zeros((*packed.shape[:-1], width, width))
+    matrix[..., rows, columns] = packed
+    if symmetric:
+        matrix[..., columns, rows] = packed
+    return matrix
+
+
+class GramSum:
+    """A running sum of Gram matrices: a summary for `Sample.fold_into`."""
+
+    def __init__(self) -> None:
+        self._sum: Floats | None = None
+        self._replicates = 0
+
+    def add(self, x: Any, weights: Floats) -> None:
+        """Add the rows `x` (rows, p), dense or CSR, under `weights` (rows, R)."""
+        width, self._replicates = x.shape[1], weights.shape[1]
+        pairs = width * (width + 1) // 2
+        if isinstance(x, np.ndarray):
+            if self._sum is None:
+                self._sum = np.zeros((self._replicates, pairs))
+            _add_dense(frozen_floats(x), weights, self._sum)
+            return
+        if self._sum is None:
+            groups = -(-self._replicates // LANES)
+            self._sum = aligned_zeros(groups * pairs * LANES).reshape(groups, pairs, LANES)
+        add_sparse_gram(entries(x), frozen_floats(weights), self._sum)
+
+    def merge(self, other: "GramSum") -> "GramSum":
+        if self._sum is None or other._sum is None:
+            return other if self._sum is None else self
+        merged = GramSum()
+        merged._sum, merged._replicates = self._sum + other._sum, self._replicates
+        return merged
+
+    def packed(self) -> Floats:
+        """(R, pairs), a new array."""
+        assert self._sum is not None, "No rows were added."
+        if self._sum.ndim == 2:
+            return self._sum.copy()
+        by_replicate = self._sum.transpose(0, 2, 1).copy()
+        return by_replicate.reshape(-1, self._sum.shape[1])[: self._replicates]
+
+
+def _add_dense(x: Floats, weights: Floats, out: Floats) -> None:
+    rows, width = x.shape
+    replicates, pairs = out.shape
+    if replicates < 3 or width > _MOST_PAIRED_COLUMNS:
+        for replicate in range(replicates):
+            out[replicate] += pack((x * weights[:, replicate, None]).T @ x)
+        return
+    # The products of a row's entries serve every replicate, and leave one matrix product to do.
+    step = _PAIR_CELLS // pairs
+    products = np.empty(min(step, rows) * pairs + LANES)
+    for first in range(0, rows, step):
+        tile = x[first : first + step]
+        pair_products(tile, products)
+        out += weights[first : first + step].T @ products[: len(tile) * pairs].reshape(-1, pairs)
+
+
+def _add_chunk(summary: GramSum, chunk: Chunk, x: str) -> None:
+    summary.add(chunk[x], chunk.weights)
+
+
+def weighted_gram(sample: Sample, x: str = "x") -> Floats:
+    """X'WX of the array `x` under each replicate's weights: (R, p, p), in one fold."""
+    return unpack(sample.fold_into(GramSum, _add_chunk, x).packed())

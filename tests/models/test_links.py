@@ -1,0 +1,63 @@
+"""The index, the response functions and the Gram matrix, against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+from scipy import sparse, special
+from support.samples import sample_of, split, weights_of
+
+from shardstrap.models.gram import weighted_gram
+from shardstrap.models.links import (
+    linear_index,
+    mean_response,
+    response_curvature,
+    response_slope,
+    score,
+)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
+def test_a_row_has_the_same_index_wherever_it_is(layout):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(29, 13)) * (rng.random((29, 13)) < 0.6)
+    coefficients = rng.normal(size=(13, 19))
+    whole = linear_index(layout(x), coefficients)
+    np.testing.assert_allclose(whole, x @ coefficients, atol=1e-13)
+    for rows in (slice(0, 0), slice(3, 4), slice(5, 29)):
+        for columns in (7, slice(2, 3), slice(1, 10)):
+            part = linear_index(layout(x[rows]), coefficients[:, columns])
+            np.testing.assert_array_equal(part, whole[rows, columns])
+
+
+def test_probabilities_are_accurate_far_into_the_tails():
+    t = np.linspace(-30, 30, 4001)
+    np.testing.assert_allclose(mean_response("logit", t), special.expit(t), rtol=2e-15)
+    np.testing.assert_allclose(mean_response("probit", t), special.ndtr(t), rtol=3e-13)
+    np.testing.assert_allclose(mean_response("probit", t / 10), special.ndtr(t / 10), rtol=5e-15)
+    for model in ("logit", "probit"):
+        ends = mean_response(model, np.array([-np.inf, np.inf, np.nan]))
+        np.testing.assert_allclose(ends, [0, 1, np.nan], atol=1e-300)
+
+
+@pytest.mark.parametrize("model", ["ols", "logit", "probit"])
+def test_derivatives_match_differences(model):
+    t, h = np.linspace(-4, 4, 17), 1e-5
+
+    def slope(function):
+        return (function(model, t + h) - function(model, t - h)) / (2 * h)
+
+    def likelihood(model, t):
+        return -0.5 * t**2 if model == "ols" else np.log(mean_response(model, -t))
+
+    np.testing.assert_allclose(response_slope(model, t), slope(mean_response), atol=1e-9)
+    np.testing.assert_allclose(response_curvature(model, t), slope(response_slope), atol=1e-9)
+    np.testing.assert_allclose(score(model, t, np.zeros(17)), slope(likelihood), atol=1e-8)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(("width", "replicates"), [(1, 3), (9, 1), (17, 11), (50, 8)])
+def test_gram_matrices_equal_plain_products(width, replicates, layout):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(900, width)) * (rng.random((900, width)) < 0.3)
+    block = sample_of(x=layout(x)).resampled("poisson", 0, range(replicates))
+    expected = [x.T @ (x * w[:, None]) for w in weights_of(block).T]
+    np.testing.assert_allclose(weighted_gram(split(block, 500)), expected, atol=1e-10)
