@@ -22,3 +22,21 @@ MAX_CELLS = 1_000_000
 MAX_AUTO_STEP_ROWS = 100_000
 #: Rows of a breakdown table, times the draws.
 MAX_BREAKDOWN_DRAW_VALUES = 500_000_000
+#: Characters in a formula or a filter.
+MAX_FORMULA_LENGTH = 50_000
+#: Operations or parentheses inside one another.
+MAX_FORMULA_NESTING = 100
+#: Products formed while a formula is multiplied out, before repeats are removed.
+MAX_FORMULA_TERMS = 10_000
+MAX_INTERACTION_ORDER = 8
+MAX_POLYNOMIAL_DEGREE = 20
+MAX_SPLINE_COLUMNS = 200
+MAX_DESIGN_COLUMNS = 5_000
+#: Levels of a variable that gets dummies.
+MAX_FACTOR_LEVELS = 2_000
+#: Levels of a column used as a label: a treatment, an outcome or a cell.
+MAX_LABEL_LEVELS = 100_000
+#: Clusters, groups or fixed-effect levels.
+MAX_IDENTIFIER_LEVELS = 100_000_000
+#: Bytes in one row of a text file.
+MAX_ROW_BYTES = 16_000_000

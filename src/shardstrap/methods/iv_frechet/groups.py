@@ -1,0 +1,246 @@
+"""From prepared rows to one row per group, which is all that the estimator needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shardstrap.data.columns import level_name
+from shardstrap.engine.parts import Part, concatenate
+from shardstrap.engine.sample import WHOLE, Chunk, Sample
+from shardstrap.errors import DataError
+from shardstrap.methods.iv_frechet.microdata import (
+    CLUSTER,
+    CurveRecipe,
+    GroupValues,
+    join_curves,
+    read_group_curves,
+    read_group_values,
+)
+from shardstrap.methods.iv_frechet.options import IVFrechetOptions
+from shardstrap.methods.iv_frechet.roles import Roles
+from shardstrap.methods.iv_frechet.variables import Variable
+from shardstrap.methods.iv_frechet.within import WithinFits, has_intercept, usable_covariates
+from shardstrap.models.two_stage import Floats, Integers
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The G groups that enter the estimate.
+
+    Attributes
+    ----------
+    quantiles : (G, T)
+        The outcome: each group's quantile function, or its change from `baseline`.
+    values
+        (G,) group-level variables by key, with the cluster codes under `CLUSTER` if any.
+    weights : (G,)
+        Positive; they sum to one.
+    sizes : (G,)
+        Rows of the data in each.
+    dropped
+        Groups left out; `notes` says why.
+    """
+
+    quantiles: Floats
+    baseline: Floats | None
+    values: dict[str, NDArray[Any]]
+    weights: Floats
+    sizes: Integers
+    within: WithinFits | None
+    dropped: int
+    notes: list[str]
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+
+def read_groups(
+    sample: Sample, roles: Roles, options: IVFrechetOptions, cluster: str | None
+) -> Groups:
+    """Collect the groups of a sample in either layout, and check them."""
+    if roles.group is None:
+        return _ready_made(sample, roles, options)
+    groups = _from_microdata(sample, roles, roles.group, options, cluster)
+    if groups.within is not None and options.direct == "intercepts":
+        return _with_intercepts(groups, groups.within, roles)
+    return groups
+
+
+def _whole_part(chunk: Chunk) -> list[Part]:
+    return [chunk.part]
+
+
+def _ready_made(sample: Sample, roles: Roles, options: IVFrechetOptions) -> Groups:
+    part = concatenate(sample.fold(_whole_part, chunk_rows=WHOLE))
+    weights = np.ones(part.rows) if roles.weights is None else part[roles.weights.key]
+    notes: list[str] = []
+    kept = _with_weight(weights, np.ones(part.rows, dtype=np.int64), options, notes)
+    part, weights = part.take(kept), weights[kept]
+
+    def curves(variables: tuple[Variable, ...]) -> Floats:
+        return np.column_stack([part[variable.key] for variable in variables])
+
+    quantiles = curves(roles.outcomes)
+    baseline = curves(roles.baselines) if roles.baselines else None
+    if baseline is None:
+        advice = "If they are changes, give the starting levels as baseline; otherwise check"
+        _check_rising(quantiles, roles.outcomes, f"{advice} the levels in quantile_columns.")
+    else:
+        _check_rising(baseline, roles.baselines, "Check the levels in baseline.")
+        if falling := int(decreasing(baseline + quantiles).any(axis=1).sum()):
+            notes.append(
+                f"Baseline plus change decreases somewhere in {_count(falling, 'group')}. That is "
+                "expected of rescaled changes; otherwise check that the two belong together."
+            )
+    values = {key: part[key] for key in roles.of_groups}
+    if sample.clustered:
+        values[CLUSTER] = part.units
+    sizes = np.ones(part.rows, dtype=np.int64)
+    dropped = int((~kept).sum())
+    return Groups(quantiles, baseline, values, _shares(weights), sizes, None, dropped, notes)
+
+
+def _from_microdata(
+    sample: Sample, roles: Roles, group: Variable, options: IVFrechetOptions, cluster: str | None
+) -> Groups:
+    names = {key: variable.name for key, variable in roles.of_groups.items()}
+    if cluster is not None:
+        names[CLUSTER] = cluster
+    count = len(group.levels)
+    seen = sample.fold(read_group_values, group.key, list(names), count, chunk_rows=WHOLE)
+    _check_constant(seen, list(names.values()), group)
+    values = dict(zip(names, seen.values, strict=True))
+    weights = np.ones(count) if roles.weights is None else values[roles.weights.key]
+    notes: list[str] = []
+    kept = _with_weight(weights, seen.sizes, options, notes)
+    small = kept & (seen.sizes < options.min_group_size)
+    if small.sum() == kept.sum():
+        raise DataError(
+            f"Every group has fewer than min_group_size={options.min_group_size:,} rows: the "
+            f"largest has {seen.sizes[kept].max():,}. Lower min_group_size."
+        )
+    if small.any():
+        notes.append(
+            f"Dropped {_count(small.sum(), 'group')} ({_count(seen.sizes[small].sum(), 'row')}) "
+            f"with fewer than min_group_size={options.min_group_size:,} rows."
+        )
+    kept &= ~small
+    recipe = CurveRecipe(
+        group=group.key,
+        outcome=roles.outcomes[0].key,
+        baseline=roles.baselines[0].key if roles.baselines else None,
+        individual=roles.individual,
+        grid=np.array(options.levels),
+        weighted=options.individual_weights is not None,
+        interpolate=options.interpolate,
+        wanted=kept,
+    )
+    unneeded = [key for key in roles.of_groups if key not in roles.of_outcomes]
+    shuffled = sample.regroup(group.key, drop=unneeded)
+    curves = join_curves(shuffled.fold(read_group_curves, recipe, chunk_rows=WHOLE))
+    return Groups(
+        quantiles=curves.quantiles,
+        baseline=curves.baseline,
+        values={key: column[kept] for key, column in values.items()},
+        weights=_shares(weights[kept]),
+        sizes=seen.sizes[kept],
+        within=curves.within,
+        dropped=int((~kept).sum()),
+        notes=notes,
+    )
+
+
+def _with_intercepts(groups: Groups, within: WithinFits, roles: Roles) -> Groups:
+    """Keep the groups whose intercepts exist, in every table, so that the parts still add up."""
+    kept = has_intercept(within, usable_covariates(within, groups.weights, roles.individual)[0])
+    if kept.all():
+        return groups
+    cause = "an individual covariate is constant or collinear there, so the intercept is unknown"
+    if not kept.any():
+        raise DataError(
+            f"direct='intercepts' fails in every group: {cause}. Use direct='minimum_distance'."
+        )
+    lost = int((~kept).sum())
+    note = (
+        f"Dropped {_count(lost, 'group')} ({_count(groups.sizes[~kept].sum(), 'row')}) from all "
+        f"tables: {cause}. direct='minimum_distance' keeps them."
+    )
+    return replace(
+        groups,
+        quantiles=groups.quantiles[kept],
+        values={key: column[kept] for key, column in groups.values.items()},
+        weights=_shares(groups.weights[kept]),
+        sizes=groups.sizes[kept],
+        within=within.take(kept),
+        dropped=groups.dropped + lost,
+        notes=[*groups.notes, note],
+    )
+
+
+def _with_weight(
+    weights: Floats, sizes: Integers, options: IVFrechetOptions, notes: list[str]
+) -> Mask:
+    """Mark the groups of positive weight, and note the others."""
+    if negative := int(sizes[weights < 0].sum()):
+        raise DataError(
+            f"The weights column {options.weights!r} is negative in {_count(negative, 'row')}. "
+            "Correct them, or leave those rows out with where."
+        )
+    kept = (weights > 0) & (sizes > 0)
+    if not kept.any():
+        raise DataError(
+            f"The weights column {options.weights!r} is zero in all {_count(sizes.sum(), 'row')}. "
+            "Choose another column, or remove weights."
+        )
+    if not kept.all():
+        notes.append(f"Dropped {_count((~kept).sum(), 'group')} of weight zero.")
+    return kept
+
+
+def _shares(weights: Floats) -> Floats:
+    relative = weights / weights.max()  # Their plain sum could overflow.
+    shares: Floats = relative / relative.sum()
+    return shares
+
+
+def _check_constant(seen: GroupValues, names: list[str], group: Variable) -> None:
+    problems = {
+        name: f"{name!r} varies within {_count(varies.sum(), 'group')}, the first being "
+        f"{group.name} = {level_name(group.levels[varies.argmax()])}"
+        for name, varies in zip(names, seen.varies, strict=True)
+        if varies.any()
+    }
+    if problems:
+        raise DataError(
+            f"Column {'; '.join(problems.values())}. Regressors, instruments, absorbed columns, "
+            "weights and the cluster describe a group, and must take one value in it. Use a group "
+            "mean or finer groups; individuals' own covariates and weights go in individual and "
+            "individual_weights."
+        )
+
+
+def decreasing(curves: Floats) -> Mask:
+    """(G, T - 1) where curves, (G, T), fall by more than rounding error."""
+    falls: Mask = np.diff(curves, axis=1) < -1e-12 * np.abs(curves).max(axis=1, keepdims=True)
+    return falls
+
+
+def _check_rising(curves: Floats, variables: tuple[Variable, ...], advice: str) -> None:
+    falls = decreasing(curves)
+    if falls.any():
+        row, point = np.argwhere(falls)[0]
+        raise DataError(
+            f"Quantiles cannot decrease, but they do in {_count(falls.any(axis=1).sum(), 'row')}: "
+            f"in the first, {variables[point].name!r} is {curves[row, point]:.12g} and "
+            f"{variables[point + 1].name!r} is {curves[row, point + 1]:.12g}. {advice}"
+        )
+
+
+def _count(number: Any, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

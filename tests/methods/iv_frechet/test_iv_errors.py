@@ -1,0 +1,131 @@
+"""Input that has no answer is refused with its cause, and doubtful input gets a note."""
+
+import tomllib
+
+import numpy as np
+import pytest
+from support.grouped import COLUMNS, MODEL, assert_same_results, group_frame, people_frame
+
+import shardstrap as ss
+
+FEW = ss.Resampling(draws=8)
+
+
+def fit_groups(frame=None, **options):
+    options = {"quantile_columns": COLUMNS, "resampling": FEW, **MODEL, **options}
+    return ss.iv_frechet(spoilt_groups() if frame is None else frame, **options)
+
+
+def fit_people(frame=None, **options):
+    options = {"outcome": "y", "group": "group", "resampling": FEW, **MODEL, **options}
+    return ss.iv_frechet(people_frame() if frame is None else frame, **options)
+
+
+def spoilt_groups():
+    frame = group_frame()
+    design = np.column_stack([np.ones(60), frame.x, frame.control])
+    return frame.assign(
+        both=frame.z1 - 2 * frame.z2 + 5,
+        twice=2 * frame.control,
+        one=0.1,
+        zero=0,
+        by_year=frame.year**2,
+        unrelated=frame.z3 - design @ np.linalg.lstsq(design, frame.z3)[0],
+        endless=np.where(frame.index == 4, np.inf, 1.0),
+        negative=np.where(frame.index < 3, -1, 1),
+        own=frame.index,
+        day=np.datetime64("2020-01-01") + frame.index.to_numpy(),
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"endog": ["x", "x2"], "instruments": ["z1"]}, r"too few instruments.*'z1'.*'x', 'x2'"),
+        ({"instruments": []}, "too few instruments: none for 'x'"),
+        ({"endog": ["kind"], "instruments": ["z1"]}, r"too few instruments.*kind\[T.c\]"),
+        ({"instruments": ["z1", "z2", "both"]}, "instruments are collinear: 'both'"),
+        ({"instruments": ["twice"]}, "instruments are collinear: 'twice'"),
+        ({"instruments": ["z1", "one"]}, "instruments are collinear: 'one'"),
+        ({"instruments": ["by_year"], "absorb": ["year"]}, "instruments are collinear: 'by_year'"),
+        ({"instruments": ["unrelated"]}, "do not identify the effect of 'x'"),
+        ({"instruments": ["control"]}, "'control' is listed twice.*instrument themselves"),
+        ({"endog": ["twice"]}, "effect of 'twice' cannot be estimated"),
+        ({"endog": ["by_year"], "absorb": ["year"]}, "effect of 'by_year' cannot be estimated"),
+        ({"endog": [], "instruments": [], "exog": ["one"]}, "No regressor is left: 'one'"),
+        ({"endog": [], "instruments": [], "exog": []}, "no regressor"),
+        ({"endog": []}, "instruments but no endog"),
+        ({"exog": ["x"]}, "'x' is listed twice"),
+        ({"exog": ["contrl"]}, "Did you mean 'control'"),
+        ({"exog": ["endless"]}, "'endless'.*infinite|infinite.*'endless'"),
+        ({"exog": ["day"]}, "'day' holds dates"),
+        ({"absorb": ["own"]}, "60 groups, too few"),
+        ({"where": "own < 4"}, "4 groups, too few"),
+        ({"weights": "negative"}, "'negative' is negative in 3 rows"),
+        ({"weights": "zero"}, "'zero' is zero in all 60 rows"),
+        ({"resampling": ss.Resampling(cluster="one")}, "one cluster"),
+        ({"resampling": ss.Resampling(scheme="poisson")}, "multiplier bootstrap"),
+        ({"quantile_columns": {0.1: "q90", 0.9: "q10"}}, "in 60 rows.*'q90'.*'q10'.*baseline"),
+        ({"baseline": {**COLUMNS, 0.1: "q90"}}, "cannot decrease.*levels in baseline"),
+        ({"baseline": {0.1: "q10"}}, "baseline has no column for the level 0.3"),
+        ({"baseline": "q10"}, "baseline maps each level"),
+        ({"quantile_columns": {10: "q10"}}, "'quantile_columns' cannot be 10"),
+        ({"grid": [0.25]}, "no column for the level 0.25"),
+        ({"outcome": "q10"}, "outcome needs one row per individual"),
+        ({"min_group_size": 5}, "min_group_size needs one row per individual"),
+        ({"quantile_columns": None}, "Give outcome and group"),
+    ],
+)
+def test_bad_group_level_input_is_explained(options, message):
+    with pytest.raises(ss.ShardstrapError, match=message):
+        fit_groups(**options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"exog": ["age"]}, "'age' varies within 40 groups, the first being group = 0"),
+        ({"instruments": ["skill"], "weights": "survey"}, "'skill' varies.*'survey' varies"),
+        ({"absorb": ["survey"]}, "'survey' varies within"),
+        ({"resampling": ss.Resampling(cluster="survey")}, "'survey' varies within"),
+        ({"min_group_size": 40}, "Every group has fewer.*largest has 39"),
+        ({"individual": ["z3"]}, "'z3' never varies within a group"),
+        ({"individual_weights": "age"}, "'age'"),
+        ({"individual_weights": "survey", "interpolate": True}, "no weighted form"),
+        ({"individual": ["age"], "baseline": "skill"}, "outcomes in levels"),
+        ({"baseline": COLUMNS}, "baseline is the name of the column"),
+        ({"outcome": "kind"}, "'kind'"),
+        ({"grid": [0.5, 1]}, "'grid' cannot be 1"),
+    ],
+)
+def test_bad_microdata_are_explained(options, message):
+    with pytest.raises(ss.ShardstrapError, match=message):
+        fit_people(**options)
+
+
+def test_a_regressor_that_differs_only_between_partitions_is_caught():
+    people = people_frame().sort_values("group").reset_index(drop=True)
+    people.loc[len(people)] = people.iloc[0]
+    people.loc[len(people) - 1, "x"] += 1e-9
+    with pytest.raises(ss.ShardstrapError, match="'x' varies within 1 group, the first being"):
+        fit_people(people, compute=ss.Compute(layout="partitioned", partition_rows=137))
+
+
+def test_collinear_controls_are_dropped_in_order_and_named():
+    result = fit_groups(exog=["one", "control", "twice", "by_year"], absorb=["year"])
+    assert_same_results(result, fit_groups(absorb=["year"]))
+    assert "Dropped constant or collinear exog columns: one, twice, by_year." in result.notes
+
+
+def test_few_clusters_many_coefficients_and_tiny_groups_get_notes():
+    few = fit_groups(resampling=ss.Resampling(draws=8, cluster="kind"), absorb=["state"])
+    assert any("only 3 clusters" in note for note in few.notes)
+    assert any("14 coefficients and fixed effects for 60 groups" in note for note in few.notes)
+    assert any("median group has only 2" in n for n in fit_people(people_frame(sizes=(2, 3))).notes)
+
+
+def test_levels_may_be_bare_toml_keys_or_carry_rounding_error():
+    bare = tomllib.loads('columns = { 0.1 = "q10", 0.3 = "q30", "0.5" = "q50" }')["columns"]
+    result = fit_groups(quantile_columns=bare)
+    assert_same_results(result, fit_groups(grid=np.arange(0.1, 0.6, 0.2)))
+    assert list(result.tables["coefficients"].u.unique()) == [0.1, 0.3, 0.5]
