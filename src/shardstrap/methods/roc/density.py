@@ -1,0 +1,172 @@
+"""Kernel estimates of the likelihood ratio and of the gradients (equation 13, Appendix C).
+
+The ROC curve is the same on any rising transformation of the score, so we smooth on one where a
+single bandwidth suits the whole range: the linear index of a fitted score, and the negatives'
+normal scores of a fixed one.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from shardstrap.engine.sample import Chunk, Sample
+from shardstrap.engine.weights import read_only
+from shardstrap.kernels.roc_bins import add_kernel_sums
+from shardstrap.methods.roc.covariance import dense
+from shardstrap.methods.roc.ranking import Ranking, Targets
+from shardstrap.methods.roc.scores import Classes, Score, Values
+from shardstrap.models.quantiles import weighted_quantiles
+
+Floats = NDArray[np.float64]
+
+# Silverman's rule is for the Gaussian kernel; the biweight smooths as much at 2.623 times it.
+_SILVERMAN = 0.9 * 2.623
+_KERNEL_PEAK = 15 / 16
+#: Midpoints of the rule that integrates the curve's gradient to an area's.
+_NODES = (np.arange(100) + 0.5) / 100
+_NORMAL_KNOTS = np.linspace(-3.0, 3.0, 13)
+
+
+class Slopes(NamedTuple):
+    """What the influence functions need beyond counts. p is zero for a fixed score.
+
+    Attributes
+    ----------
+    thresholds, ratio
+        (G,) the threshold of each false positive rate, and f1 / f0 there.
+    curve, area, rate
+        Gradients in the coefficients: (G, p), (A, p), and (class, C, p) for FP and TP.
+    """
+
+    thresholds: Floats
+    ratio: Floats
+    curve: Floats
+    area: Floats
+    rate: Floats
+    bandwidth: float
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """A piecewise linear map to the scale of smoothing; without knots, a shift by `centre`."""
+
+    centre: float = 0.0
+    knots: Floats | None = None
+    heights: Floats | None = None
+
+    def __call__(self, scores: Floats) -> Floats:
+        if self.knots is None or self.heights is None:
+            return scores - self.centre
+        # Positives beyond every negative must not pile up at the boundary.
+        return np.interp(scores, self.knots, self.heights, left=-1e3, right=1e3)
+
+
+def _normal_scores(quantiles: Floats, least: float, greatest: float) -> _Stretch:
+    knots, places = np.unique([least, *quantiles, greatest], return_inverse=True)
+    heights = np.bincount(places, [-3.5, *_NORMAL_KNOTS, 3.5]) / np.bincount(places)
+    return _Stretch(knots=knots, heights=heights)
+
+
+class _Sums(NamedTuple):
+    mass: Floats  # (class, points)
+    moments: Floats  # (class, points, p)
+    powers: Floats  # (2, 2): of 1 and the score, with each other
+    products: Floats  # (p, 2): of the design with 1 and the score
+
+
+def _kernel_sums(
+    chunk: Chunk, score: Score, stretch: _Stretch, points: Floats, bandwidth: float
+) -> _Sums:
+    values = read_only(stretch(chunk[score.derived("value")]))
+    x = read_only(np.empty((chunk.rows, 0)) if score.fit is None else dense(chunk[score.array]))
+    mass, moments = np.zeros((2, len(points))), np.zeros((2, len(points), x.shape[1]))
+    points = read_only(points)
+    add_kernel_sums(values, chunk.sampling, chunk["y"], x, points, bandwidth, mass, moments)
+    line = np.column_stack([np.ones(chunk.rows), values])
+    weighted = line * chunk.sampling[:, None]
+    return _Sums(mass, moments, line.T @ weighted, x.T @ weighted)
+
+
+def _negative_quantiles(sample: Sample, values: Values, *shares: Floats) -> list[Floats]:
+    distinct, places = np.unique(np.concatenate(shares), return_inverse=True)
+    quantiles = weighted_quantiles(sample.restrict("negative"), values, distinct)[0, places]
+    return np.split(quantiles, np.cumsum([len(own) for own in shares])[:-1])
+
+
+def _bandwidth(typical: Floats, ends: Floats, classes: Classes) -> float:
+    """Silverman's rule, from evenly spaced quantiles and the harmonic mean of the class sizes."""
+    low, high = np.quantile(typical, [0.25, 0.75])
+    spreads = [float(s) for s in (typical.std(), (high - low) / 1.349) if s > 1e-9 * np.ptp(ends)]
+    spread = min(spreads, default=float(np.ptp(ends)) / 4) or 1.0
+    return _SILVERMAN * spread * float(2 / np.sum(1 / classes.effective)) ** -0.2
+
+
+def _away_from_ends(points: Floats, ends: Floats, bandwidth: float) -> Floats:
+    """Equation 38: within a bandwidth of an end, use the estimate one bandwidth inside."""
+    margin = min(bandwidth, 0.5 * (ends[1] - ends[0]))
+    return np.clip(points, ends[0] + margin, ends[1] - margin)
+
+
+def estimate_slopes(
+    sample: Sample, score: Score, ranking: Ranking, targets: Targets, classes: Classes
+) -> Slopes:
+    """Estimate everything in one pass for the thresholds and one for the kernel sums."""
+    widths = targets.spans[:, 1:] - targets.spans[:, :1]
+    rates = np.append(targets.grid, targets.spans[:, :1] + widths * _NODES)
+    thresholds, ends, knots = _negative_quantiles(
+        sample, score.values, 1.0 - rates, np.array([0.0, 1.0]), special.ndtr(_NORMAL_KNOTS)
+    )
+    if score.fit is None:
+        stretch = _normal_scores(knots, *ends)
+    else:
+        stretch = _Stretch(centre=float(np.median(knots)))
+    grid = len(targets.grid)
+    on_curve, ends = stretch(thresholds), stretch(ends)
+    bandwidth = _bandwidth(on_curve[grid : grid + len(_NODES)], ends, classes)
+    # Appendix C takes the negatives' support to hold the positives' too. A cutoff can lie
+    # beyond it, so there the boundary is that of both classes together.
+    cutoffs = score.thresholds if score.fit is not None else np.empty(0)
+    support = np.array([ranking.low[0], ranking.high[-1]])
+    points = np.append(
+        _away_from_ends(on_curve, ends, bandwidth),
+        _away_from_ends(stretch(cutoffs), stretch(support), bandwidth),
+    )
+    distinct, places = np.unique(points, return_inverse=True)
+    rows = max(2**20 // len(score.terms), 256)
+    sums = sample.fold(
+        _kernel_sums, score, stretch, distinct, bandwidth, chunk_rows=min(rows, 2**14)
+    )
+    density = sums.mass[:, places[: len(rates)]] / classes.weight[:, None]
+    gradient = sums.moments[:, places] / classes.weight[:, None, None]
+
+    # A threshold is some negative's score, so the density there is at least one row's. Only the
+    # step away from a boundary can land in a gap, where the ratio would explode.
+    one_row = _KERNEL_PEAK / bandwidth / classes.rows[0]
+    scale = np.maximum(density[0], one_row)
+    ratio = density[1] / scale
+    curve = gradient[1, : len(rates)] * (density[0] / scale)[:, None]
+    curve -= ratio[:, None] * gradient[0, : len(rates)]
+    if score.fit is not None:
+        curve = _without_rescaling(curve, score.fit.coefficients, sums)
+    inside = (cutoffs >= support[0]) & (cutoffs < support[1])
+    rate = np.zeros((2, len(score.cutoffs), curve.shape[1]))
+    rate[:, : len(cutoffs)] = gradient[:, len(rates) :] * inside[:, None]
+    area = widths * curve[grid:].reshape(len(widths), len(_NODES), curve.shape[1]).mean(axis=1)
+    return Slopes(thresholds[:grid], ratio[:grid], curve[:grid], area, rate, bandwidth)
+
+
+def _without_rescaling(gradient: Floats, coefficients: Floats, sums: _Sums) -> Floats:
+    """Remove the smoothing bias that would make a multiple of the index look like a better one.
+
+    Inside a kernel's window the positives score higher than the negatives, though the gradient
+    compares them at one score. Regressing the design on the score says what that gap adds.
+    """
+    (total, first), (_, second) = sums.powers
+    variance = second - first * first / total
+    if not variance > 1e-12 * second:
+        return np.zeros_like(gradient)
+    slope = (sums.products[:, 1] - sums.products[:, 0] * first / total) / variance
+    return np.asarray(gradient - np.outer(gradient @ coefficients, slope))
