@@ -1,0 +1,163 @@
+"""From rows to atoms: each distinct outcome, or in a large sample a fine grid of them.
+
+The order of the outcomes never changes between replicates, so it is found once. A replicate
+is then one fold that adds weights into atoms. Whether there is a grid depends on the number
+of rows alone, so both layouts give the same answer.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from shardstrap.engine.parts import Part
+from shardstrap.engine.sample import WHOLE, Chunk, Sample
+from shardstrap.engine.weights import read_only
+from shardstrap.kernels.outcome_slots import find_slots, tally_outcomes
+from shardstrap.kernels.segment_cdfs import add_masses
+from shardstrap.methods.breakdown.cells import Cells
+from shardstrap.methods.breakdown.distributions import Floats, Integers, Support
+
+#: Up to this many rows, every distinct outcome is an atom.
+EXACT_ROWS = 2**18
+# A band narrows like 1/sqrt(n), and the grid's error like 1/atoms.
+ATOMS_PER_ROOT_ROW = 250
+MOST_ATOMS = 2**22
+# Knots are every eighth value of a random sketch, which spaces them far more evenly than
+# the sketch itself and gives any heavily tied value an atom of its own.
+_SKETCH_PER_KNOT = 8
+_SLOTS_PER_KNOT = 16
+
+
+class Rows(NamedTuple):
+    """Some rows in memory, each array (rows,)."""
+
+    outcome: Floats
+    segment: Integers
+    sampling: Floats
+    units: Integers
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """A sample whose rows know their atom.
+
+    Attributes
+    ----------
+    cells
+        The codes of the occupied cells, in the order of the segments.
+    rows
+        Every row with weight, if there is no grid.
+    extents : (2, atoms) array
+        On a grid, the smallest and largest outcome in each atom.
+    """
+
+    sample: Sample
+    support: Support
+    cells: Integers
+    rows: Rows | None
+    extents: Floats | None
+
+
+def atom_count(n: int) -> int:
+    """About how many atoms, at most, a sample of `n` rows has."""
+    return min(n, max(EXACT_ROWS, min(ATOMS_PER_ROOT_ROW * math.isqrt(n), MOST_ATOMS)))
+
+
+def in_sketch(frame: pd.DataFrame, n: int) -> NDArray[np.bool_]:
+    """Which rows help to place the grid: a hash of their position decides."""
+    if n <= EXACT_ROWS:
+        return np.ones(len(frame), dtype=bool)
+    share = atom_count(n) * _SKETCH_PER_KNOT / _SLOTS_PER_KNOT / n
+    return np.asarray(pd.util.hash_array(frame.index.to_numpy(np.int64)) < int(share * 2**64))
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """Weight, weighted sum, minimum and maximum of the outcomes under each index."""
+
+    table: Floats
+
+    @classmethod
+    def empty(cls, size: int) -> _Tally:
+        return cls(np.tile([0.0, 0.0, np.inf, -np.inf], (size, 1)))
+
+    def add(self, chunk: Chunk, index: str) -> None:
+        tally_outcomes(chunk[index], chunk["y"], chunk.sampling, self.table)
+
+    def merge(self, other: _Tally) -> _Tally:
+        table = self.table + other.table
+        table[:, 2] = np.minimum(self.table[:, 2], other.table[:, 2])
+        table[:, 3] = np.maximum(self.table[:, 3], other.table[:, 3])
+        return _Tally(table)
+
+
+def _sketch(chunk: Chunk, codes: int) -> tuple[_Tally, list[Rows]]:
+    tally = _Tally.empty(codes)
+    tally.add(chunk, "code")
+    chosen = chunk["sketch"] & (chunk.sampling > 0)
+    columns = (chunk["y"], chunk["code"], chunk.sampling, chunk.units)
+    return tally, [Rows(*(column[chosen] for column in columns))]
+
+
+def _place(part: Part, segment_of_code: Integers, knots: Support, slots: int) -> Part:
+    if not part.sampling.all():
+        part = part.take(np.flatnonzero(part.sampling))
+    slot = np.empty(part.rows, dtype=np.int64)
+    segment = segment_of_code[part["code"]]
+    find_slots(part["y"], segment, read_only(knots.values), read_only(knots.starts), slots, slot)
+    return part.without("code", "sketch").with_arrays(atom=slot)
+
+
+def _renumber(part: Part, atom_of_slot: Integers) -> Part:
+    return part.without("y").with_arrays(atom=atom_of_slot[part["atom"]])
+
+
+def find_atoms(sample: Sample, cells: Cells) -> Atoms:
+    """Find the support of a sample with arrays `y`, `sketch` and `code` (2 * cell + arm)."""
+    tally, pieces = sample.fold(_sketch, 2 * cells.count, chunk_rows=WHOLE)
+    used = cells.occupied(tally.table[:, 0].reshape(-1, 2))
+    codes = (2 * used[:, None] + np.arange(2)).ravel()
+    segment_of_code = np.zeros(2 * cells.count, dtype=np.int64)
+    segment_of_code[codes] = np.arange(len(codes))
+    rows = Rows(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
+    rows = rows._replace(segment=segment_of_code[rows.segment])
+    place = partial(_place, segment_of_code=segment_of_code)
+    if sample.n <= EXACT_ROWS:
+        support, _ = Support.of_rows(rows.outcome, rows.segment, len(codes))
+        placed = sample.transform(partial(place, knots=support, slots=1))
+        return Atoms(placed, support, used, rows, None)
+
+    spaced = np.lexsort((rows.outcome, rows.segment))[::_SKETCH_PER_KNOT]
+    knots, _ = Support.of_rows(
+        np.append(rows.outcome[spaced], tally.table[codes, 2:]),
+        np.append(rows.segment[spaced], np.repeat(np.arange(len(codes)), 2)),
+        len(codes),
+    )
+    placed = sample.transform(partial(place, knots=knots, slots=_SLOTS_PER_KNOT))
+    start = partial(_Tally.empty, len(knots.values) * _SLOTS_PER_KNOT)
+    table = placed.fold_into(start, _Tally.add, "atom", chunk_rows=WHOLE).table
+    filled = np.flatnonzero(table[:, 0])
+    weight, total, low, high = table[filled].T
+    # Clipping makes an atom of equal outcomes exactly that outcome, so ties stay ties.
+    support = Support(
+        np.clip(total / weight, low, high), np.searchsorted(filled, knots.starts * _SLOTS_PER_KNOT)
+    )
+    renumber = partial(_renumber, atom_of_slot=np.cumsum(table[:, 0] > 0) - 1)
+    return Atoms(placed.transform(renumber), support, used, None, np.stack([low, high]))
+
+
+def _add_masses(masses: Floats, chunk: Chunk) -> None:
+    add_masses(chunk["atom"], chunk.weights, masses)
+
+
+def atom_masses(sample: Sample, support: Support) -> Floats:
+    """The weight on each atom in each replicate, (atoms, R)."""
+    start = partial(np.zeros, (len(support.values), sample.replicates))
+    return sample.fold_into(start, _add_masses)

@@ -1,0 +1,150 @@
+"""Breakdown frontiers (equations 9 and 12) and their uniform lower bands (section 3).
+
+Arrays of *gains* are (sides, ends, C, B): for each side of the conclusion, theorem 1's bound
+at t = 0 and at t = 1, for each c and each draw. An estimate is a single draw.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shardstrap.kernels.dependence_bounds import SLACK
+from shardstrap.methods.breakdown.bounds import Comparison
+from shardstrap.methods.breakdown.distributions import Distributions, Floats, Support
+from shardstrap.methods.breakdown.margins import allowed_misses, band_margins
+from shardstrap.methods.breakdown.options import BreakdownOptions
+from shardstrap.methods.breakdown.smoothing import SmoothComparison, smooth_clip
+
+#: The step that reflects a draw through the estimate.
+MIRROR = -1.0
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """That the share who gain is at least, at most, or between some values.
+
+    "At most p gain" is "at least 1 - p do not", so every side is a floor under some share.
+
+    Attributes
+    ----------
+    leads
+        For each side, the leading arm of its `Comparison`.
+    floors : (shares, sides) array
+    kappa
+        The sharpness of the smoothed frontier, if the gains are smoothed ones.
+    """
+
+    leads: tuple[int, ...]
+    floors: Floats
+    kappa: float | None = None
+
+    @classmethod
+    def of(cls, options: BreakdownOptions) -> Conclusion:
+        """The conclusion, unsmoothed, that these options state."""
+        shares = np.array(options.shares)[:, None]
+        if not options.at_least:
+            return cls((0,), 1 - shares)
+        if options.max_share is None:
+            return cls((1,), shares)
+        return cls((1, 0), np.hstack([shares, np.full_like(shares, 1 - options.max_share)]))
+
+    def comparisons(self, support: Support, options: BreakdownOptions) -> list[Comparison]:
+        """One for each side."""
+        conditional = options.ranks == "conditional"
+        return [
+            Comparison.of(support, z=options.z, lead=lead, conditional=conditional)
+            for lead in self.leads
+        ]
+
+    def frontier(self, gains: Floats, share: int) -> Floats:
+        """The largest t at which the conclusion about one of the shares holds, (C, B)."""
+        # Smoothed gains have a second, higher, value at t = 0 for the denominator.
+        slack = gains[:, 0] - (self.floors[share, :, None, None] - SLACK)
+        slack /= np.maximum(gains[:, -2] - gains[:, -1], 1e-200)
+        if self.kappa is not None:
+            capped = smooth_clip(slack, self.kappa)
+            return np.asarray(-np.logaddexp.reduce(-self.kappa * capped, axis=0) / self.kappa)
+        lowest = slack[0] if len(slack) == 1 else slack.min(axis=0)
+        return np.asarray(np.clip(lowest, 0.0, 1.0, out=lowest))
+
+    def frontiers(self, gains: Floats) -> Floats:
+        """The frontier of every share, (shares, C, B)."""
+        return np.stack([self.frontier(gains, share) for share in range(len(self.floors))])
+
+    def holds(self, gains: Floats) -> NDArray[np.bool_]:
+        """Whether each share's conclusion holds under rank invariance, (shares, C)."""
+        return np.asarray((gains[:, 0, :, 0] >= self.floors[..., None] - SLACK).all(axis=1))
+
+    def lower_bands(
+        self,
+        estimate: Floats,
+        stepped: Floats,
+        mirrored: Floats,
+        *,
+        step: float,
+        c: Floats,
+        level: float,
+        constant: bool,
+    ) -> Floats:
+        """Each share's band, (shares, C), from gains at the estimate, the step and the mirror.
+
+        A draw's deviation is the largest of three that agree in the limit wherever the
+        frontier is smooth. The first is equation 14. It sees nothing on a flat stretch just
+        short of a drop, or at the cap of 1, and alone gives bands that cover far less often
+        than their level. The second takes the derivative of the bounds before their ratio is
+        capped. The third is the fall in the frontier when the draw is mirrored.
+        """
+        allowed = allowed_misses(stepped.shape[-1], level)
+        reflected = estimate - (stepped - estimate) / step
+        centres = self.frontiers(estimate)
+        bands = np.zeros(centres.shape[:2])
+        for share, centre in enumerate(centres):
+            # Where the frontier is 0 so is the band, which then cannot be wrong.
+            live = np.flatnonzero(centre[:, 0] > 1e-9)
+            if not len(live):
+                continue
+            points = slice(live[-1] + 1)
+            rise = (self.frontier(stepped[:, :, points], share) - centre[points]) / step
+            lowest = np.minimum(
+                self.frontier(reflected[:, :, points], share),
+                self.frontier(mirrored[:, :, points], share),
+            )
+            deviations = np.maximum(rise, centre[points] - lowest)
+            margins = band_margins(deviations, _widths(c)[points], allowed, constant=constant)
+            bands[share, points] = np.maximum(centre[points, 0] - margins, 0.0)
+        # The true frontier never rises with c, so a floor at one c is a floor to its left.
+        return np.maximum.accumulate(bands[:, ::-1], axis=1)[:, ::-1]
+
+
+def gains_of(
+    comparisons: Sequence[Comparison | SmoothComparison], theta: Distributions, c: Floats
+) -> Floats:
+    """(R, sides, ends, C), replicates first as the engine wants them."""
+    return np.stack([comparison.gains(theta, c) for comparison in comparisons], axis=1)
+
+
+def draws_last(values: Floats) -> Floats:
+    """Move the replicates from the first axis to the last, where the bands want them."""
+    return np.ascontiguousarray(np.moveaxis(values, 0, -1))
+
+
+def _widths(c: Floats) -> Floats:
+    """The stretch of c that each point's step covers; a point at 0 counts like its neighbour."""
+    widths = np.diff(c, prepend=0.0)
+    if widths[0] == 0:
+        widths[0] = widths[1] if len(c) > 1 else 1.0
+    return widths
+
+
+def region_area(frontiers: Floats, c: Floats) -> Floats:
+    """The area under frontiers (..., C) from 0 to the last c, by trapezoids."""
+    return np.asarray(np.trapezoid(frontiers, c) + frontiers[..., 0] * c[0])
+
+
+def inner_area(bands: Floats, c: Floats) -> Floats:
+    """The area under bands (..., C), each value extended leftwards as a step (corollary 1)."""
+    return bands @ np.diff(c, prepend=0.0)

@@ -1,0 +1,79 @@
+"""Tidy tables, with their draws, from arrays of bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from shardstrap.inference.bands import curve_band, standard_errors
+from shardstrap.methods.breakdown.bounds import AverageEffects
+from shardstrap.methods.breakdown.distributions import Floats
+from shardstrap.methods.breakdown.margins import allowed_misses
+from shardstrap.methods.breakdown.options import BreakdownOptions
+
+SIDES = ("lower", "upper")
+
+
+@dataclass
+class Tables:
+    """A result's tables and draws, as they are added."""
+
+    options: BreakdownOptions
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    draws: dict[str, Floats] = field(default_factory=dict)
+
+    def add(self, name: str, keys: Mapping[str, ArrayLike], **columns: ArrayLike) -> None:
+        """One row for each combination of the keys, the last varying fastest."""
+        grids = np.meshgrid(*(np.asarray(values) for values in keys.values()), indexing="ij")
+        table = dict(zip(keys, grids, strict=True)) | columns
+        self.tables[name] = pd.DataFrame({key: np.ravel(values) for key, values in table.items()})
+
+    def add_bounds(
+        self,
+        name: str,
+        keys: Mapping[str, ArrayLike],
+        estimate: Floats,
+        draws: Floats,
+        limits: tuple[float, float] = (-np.inf, np.inf),
+    ) -> None:
+        """Both sides of an identified set against c and other keys, with one uniform band."""
+        self.draws[name] = draws.reshape(len(draws), -1)
+        # Bounds on quantiles and shares often sit on one value in most draws, which makes
+        # an interquartile range far too small a scale.
+        band = curve_band(
+            estimate.ravel(), self.draws[name], self.options.level, scale="sd", bounds=limits
+        )
+        keys = {"c": self.options.grid, **keys, "side": SIDES}
+        self.add(name, keys, estimate=estimate, **band.columns())
+
+    def add_average_effects(self, estimate: AverageEffects, draws: AverageEffects) -> None:
+        """The tables `breakdown_point`, `ate` and `att`."""
+        self.draws["breakdown_point"] = draws.point[:, None]
+        self.add(
+            "breakdown_point",
+            {},
+            estimate=estimate.point,
+            std_error=standard_errors(draws.point[:, None], "sd"),
+            lower=point_lower_bound(estimate.point[0], draws.point, self.options.level),
+        )
+        self.add_bounds("ate", {}, estimate.ate, draws.ate)
+        self.add_bounds("att", {}, estimate.att, draws.att)
+
+    def add_benchmarks(self, changes: Floats) -> None:
+        """The table `benchmarks`, which is empty without cells or covariates."""
+        names = np.array(self.options.controls, dtype=str)
+        self.add("benchmarks", {"covariate": names}, estimate=changes)
+
+
+def point_lower_bound(estimate: float, draws: Floats, level: float) -> float:
+    """The largest c at which the ATE's conclusion survives in a share `level` of the draws.
+
+    This inverts a one-sided test of the ATE bound at each c, so unlike a normal interval it
+    stays right when the draws pile up at 0 or 1.
+    """
+    ordered = np.sort(draws[~np.isnan(draws)])
+    return float(min(ordered[allowed_misses(len(ordered), level)], estimate))
