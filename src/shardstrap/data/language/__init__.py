@@ -1,0 +1,1 @@
+"""The language of formulas and filters: parsed into trees, never run as Python."""

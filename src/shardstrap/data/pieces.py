@@ -1,0 +1,122 @@
+"""Pieces: runs of rows small enough for one task, which any worker can load."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from shardstrap.data.cells import Cells, Evidence
+from shardstrap.data.needs import Role
+from shardstrap.data.schema import Type, decide_type, join_cells
+from shardstrap.data.segments import Batch, Span, changed, read_span
+from shardstrap.data.selection import Losses, Selection
+
+Schema = Mapping[str, Type]
+Table = dict[str, list[Cells]]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Turns stored batches into the frame of the rows that one analysis keeps.
+
+    `declared` are the columns that the user lists as text.
+    """
+
+    roles: Mapping[str, Role]
+    declared: frozenset[str]
+    selection: Selection
+    survey_id: str
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.roles)
+
+    def add(self, table: Table, batches: Iterable[Batch], schema: Schema | None = None) -> Table:
+        """Parse batches into the columns of `table`."""
+        for batch in batches:
+            for name, parts in table.items():
+                as_text = schema is not None and schema[name] == "text"
+                parts.append(batch.cells(name, as_text=as_text, declared=name in self.declared))
+        return table
+
+    def schema(self, evidence: Mapping[str, Evidence]) -> dict[str, Type]:
+        required = set(self.selection.required)
+        return {
+            name: "text"
+            if name in self.declared
+            else decide_type(evidence[name], role, required=name in required)
+            for name, role in self.roles.items()
+        }
+
+    def frame(self, table: Table, schema: Schema, index: pd.Index) -> tuple[pd.DataFrame, Losses]:
+        """Join the batches and select the rows. Empties `table`, so that memory does not double."""
+        gaps = {name for name, parts in table.items() if any(p.missing is not None for p in parts)}
+        arrays = {name: join_cells(table.pop(name), schema[name]) for name in self.columns}
+        return self.selection.apply(arrays, gaps, index)
+
+    def load(
+        self, spans: Sequence[Span], positions: Sequence[int], schema: Schema
+    ) -> tuple[pd.DataFrame, Losses]:
+        table: Table = {name: [] for name in self.roles}
+        for span in spans:
+            self.add(table, read_span(span, self.columns, self.survey_id), schema)
+        for name, evidence in gather(table).items():
+            if schema[name] != "text" and evidence.count("word", "malformed", "ambiguous"):
+                raise changed(spans[0].segment)
+        return self.frame(table, schema, source_index(spans, positions))
+
+
+def gather(table: Table) -> dict[str, Evidence]:
+    """The evidence on each column of a table."""
+    return {name: merge_evidence([p.evidence for p in parts]) for name, parts in table.items()}
+
+
+def merge_evidence(parts: Sequence[Evidence]) -> Evidence:
+    return reduce(Evidence.followed_by, parts) if parts else Evidence()
+
+
+def lacks_text(table: Table, schema: Schema) -> list[str]:
+    """Columns that turned out to be text after some of their batches were kept only as numbers."""
+    return [
+        name
+        for name, parts in table.items()
+        if schema[name] == "text" and any(part.text is None for part in parts)
+    ]
+
+
+def source_index(spans: Sequence[Span], positions: Sequence[int]) -> pd.Index:
+    """The positions in the source of the rows of some spans, given where each span starts."""
+    sizes = [span.stop - span.start for span in spans]
+    if not spans or positions[-1] + sizes[-1] - positions[0] == sum(sizes):
+        first = positions[0] if spans else 0
+        return pd.RangeIndex(first, first + sum(sizes))
+    ranges = [np.arange(start, start + size) for start, size in zip(positions, sizes, strict=True)]
+    return pd.Index(np.concatenate(ranges))
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A run of the rows kept. `rows` counts them."""
+
+    rows: int
+    reader: Reader = field(repr=False)
+    spans: tuple[Span, ...] = field(repr=False)
+    positions: tuple[int, ...] = field(repr=False)
+    schema: Schema = field(repr=False)
+    held: pd.DataFrame | None = field(default=None, repr=False)
+
+    def load(self) -> pd.DataFrame:
+        """The rows kept, indexed by their position in the source.
+
+        Columns are float64, int64, bool, datetime64[us] or str, the same in every piece.
+        """
+        if self.held is not None:
+            return self.held.copy(deep=False)
+        frame, _ = self.reader.load(self.spans, self.positions, self.schema)
+        if len(frame) != self.rows:
+            raise changed(self.spans[0].segment)
+        return frame

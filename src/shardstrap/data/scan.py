@@ -1,0 +1,230 @@
+"""The pass over a source that finds its pieces and settles the type of each column.
+
+A piece is summarised under the types that its own cells suggest. Only if the whole source then
+disagrees is that piece read again, so the usual source is read once.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from shardstrap.data.cells import Evidence
+from shardstrap.data.formats.base import Mapper
+from shardstrap.data.pieces import (
+    Piece,
+    Reader,
+    Schema,
+    Table,
+    gather,
+    lacks_text,
+    merge_evidence,
+    source_index,
+)
+from shardstrap.data.schema import objection, remarks
+from shardstrap.data.segments import Cursor, Segment, Span
+from shardstrap.data.summaries import Questions, Summary
+from shardstrap.errors import DataError, ShardstrapError
+
+
+_SEGMENTS_PER_TASK = 256
+
+
+@dataclass(frozen=True)
+class Scan:
+    """The pieces of a source with their summaries, also of pieces that keep no row."""
+
+    pieces: list[Piece]
+    summaries: list[Summary]
+    evidence: dict[str, Evidence]
+    notes: list[str]
+    passes: int
+
+
+@dataclass(frozen=True)
+class _Report:
+    """A task's account of one piece. Each of `spans` is a segment's key, start, stop and last."""
+
+    spans: list[tuple[Any, int, int, bool]]
+    evidence: dict[str, Evidence]
+    schema: Schema
+    summary: Summary | None
+
+
+def _cut(
+    reader: Reader, piece_rows: int, segments: Sequence[Segment]
+) -> Iterator[tuple[list[tuple[Any, int, int, bool]], Table]]:
+    """Read segments in turn, and hand over a table whenever it has `piece_rows` rows."""
+    spans: list[tuple[Any, int, int, bool]] = []
+    table: Table = {name: [] for name in reader.roles}
+    room = piece_rows
+    for segment in segments:
+        with closing(Cursor(segment, reader.columns)) as cursor:
+            while not cursor.exhausted():
+                start = cursor.position
+                reader.add(table, cursor.read(start + room))
+                spans.append((segment.key, start, cursor.position, cursor.exhausted()))
+                room -= cursor.position - start
+                if not room:
+                    yield spans, table
+                    spans, table, room = [], {name: [] for name in reader.roles}, piece_rows
+    if spans:
+        yield spans, table
+
+
+def _report(
+    reader: Reader, questions: Questions, piece_rows: int, segments: Sequence[Segment]
+) -> list[_Report]:
+    reports = []
+    for spans, table in _cut(reader, piece_rows, segments):
+        evidence = gather(table)
+        schema, summary = reader.schema(evidence), None
+        # An error may be due to this piece's own guess at a type. If it is not, it comes back when
+        # the piece is read again, after errors that can name the cell at fault.
+        with suppress(ShardstrapError):
+            if not lacks_text(table, schema):
+                index = pd.RangeIndex(sum(stop - start for _, start, stop, _ in spans))
+                summary = questions.ask(*reader.frame(table, schema, index))
+        reports.append(_Report(spans, evidence, schema, summary))
+    return reports
+
+
+def _reread(questions: Questions, piece: Piece) -> Summary:
+    return questions.ask(*piece.reader.load(piece.spans, piece.positions, piece.schema))
+
+
+def _tasks(segments: Sequence[Segment], piece_rows: int) -> list[list[Segment]]:
+    """Combine small segments, so that a folder of tiny files is not a task for each."""
+    tasks: list[list[Segment]] = []
+    rows = 0
+    for segment in segments:
+        if not tasks or rows + segment.rows > piece_rows or len(tasks[-1]) == _SEGMENTS_PER_TASK:
+            tasks.append([])
+            rows = 0
+        tasks[-1].append(segment)
+        rows += segment.rows
+    return tasks
+
+
+class _Places:
+    """Where the rows that were read lie, in the source and in their files."""
+
+    def __init__(self, segments: Sequence[Segment], spans: Sequence[Span]) -> None:
+        self.spans = spans
+        read = {span.segment.key: span.stop for span in spans}
+        self.starts: dict[Any, tuple[int, int]] = {}
+        position = 0
+        in_file: Counter[str] = Counter()
+        for segment in segments:
+            self.starts[segment.key] = (position, in_file[segment.name])
+            rows = segment.rows if segment.skipped else read.get(segment.key, 0)
+            position += rows
+            in_file[segment.name] += rows
+
+    def positions(self, spans: Sequence[Span]) -> tuple[int, ...]:
+        return tuple(self.starts[span.segment.key][0] + span.start for span in spans)
+
+    def locate(self, row: int) -> str:
+        """The file and the row (from 1, below the header) of the `row`th row read."""
+        for span in self.spans:
+            if row < span.stop - span.start:
+                break
+            row -= span.stop - span.start
+        return (
+            f"{span.segment.name}, row {self.starts[span.segment.key][1] + span.start + row + 1:,}"
+        )
+
+
+def _settle(
+    reader: Reader, evidence: dict[str, Evidence], places: _Places
+) -> tuple[Schema, list[str]]:
+    """The types of the columns and the notes on them, or the error for a column unfit for its use."""
+    schema = reader.schema(evidence)
+    notes = []
+    for name, role in reader.roles.items():
+        if name in reader.declared:
+            if role == "number":
+                raise DataError(f"Column {name!r} must be numeric. Take it out of data.text.")
+            role = "extra"
+        elif role == "value" and "factor" in evidence[name].traits:
+            role = "extra"
+        if reason := objection(name, evidence[name], role, places.locate):
+            raise DataError(reason)
+        notes += remarks(name, evidence[name], role, schema[name], places.locate)
+    return schema, notes
+
+
+def _agrees(report: _Report, schema: Schema) -> bool:
+    """Whether a piece's summary is what it would be under the types of the whole source."""
+    return report.summary is not None and all(
+        own == schema[name]
+        or {own, schema[name]} == {"integer", "float"}
+        or (
+            own == "float"
+            and schema[name] != "text"
+            and not report.evidence[name].first.keys() - {"missing"}
+        )
+        for name, own in report.schema.items()
+    )
+
+
+def scan_on_workers(
+    segments: Sequence[Segment], reader: Reader, questions: Questions, run: Mapper, piece_rows: int
+) -> Scan:
+    """Scan a source of any size. Only summaries come back from the workers."""
+    tasks = _tasks([segment for segment in segments if not segment.skipped], piece_rows)
+    answers = run(partial(_report, reader, questions, piece_rows), tasks) if tasks else []
+    reports: list[_Report] = list(itertools.chain.from_iterable(answers))
+    by_key = {segment.key: segment for segment in segments}
+    spans = [tuple(Span(by_key[key], *rest) for key, *rest in report.spans) for report in reports]
+    places = _Places(segments, list(itertools.chain.from_iterable(spans)))
+    evidence = {
+        name: merge_evidence([report.evidence[name] for report in reports]) for name in reader.roles
+    }
+    schema, notes = _settle(reader, evidence, places)
+
+    def piece(index: int, rows: int) -> Piece:
+        return Piece(rows, reader, spans[index], places.positions(spans[index]), schema)
+
+    known = {k: r.summary for k, r in enumerate(reports) if r.summary and _agrees(r, schema)}
+    again = [k for k in range(len(reports)) if k not in known]
+    if again:
+        answers = run(partial(_reread, questions), [piece(k, 0) for k in again])
+        known |= dict(zip(again, answers, strict=True))
+    summaries = [known[k] for k in range(len(reports))]
+    pieces = [piece(k, summary.rows) for k, summary in enumerate(summaries)]
+    return Scan(pieces, summaries, evidence, notes, 1 + bool(again))
+
+
+def scan_in_memory(
+    segments: Sequence[Segment], reader: Reader, questions: Questions, parsed: dict[Any, Table]
+) -> Scan:
+    """Scan a small source into one piece. `parsed` keeps its cells for the next survey."""
+    live = [segment for segment in segments if not segment.skipped]
+
+    def read(names: Sequence[str], schema: Schema | None) -> Table:
+        for segment in live:
+            kept = parsed.setdefault(segment.key, {})
+            wanted = [name for name in names if schema or name not in kept]
+            if wanted:
+                kept |= reader.add({name: [] for name in wanted}, segment.batches(wanted), schema)
+        return {name: [p for s in live for p in parsed[s.key][name]] for name in reader.roles}
+
+    table = read(reader.columns, None)
+    sizes = [sum(p.evidence.rows for p in parsed[s.key][reader.columns[0]]) for s in live]
+    spans = [Span(segment, 0, rows, True) for segment, rows in zip(live, sizes, strict=True)]
+    places = _Places(segments, spans)
+    evidence = gather(table)
+    schema, notes = _settle(reader, evidence, places)
+    if again := lacks_text(table, schema):
+        table = read(again, schema)
+    frame, losses = reader.frame(table, schema, source_index(spans, places.positions(spans)))
+    piece = Piece(len(frame), reader, (), (), schema, frame)
+    return Scan([piece], [questions.ask(frame, losses)], evidence, notes, 1 + bool(again))

@@ -1,0 +1,142 @@
+"""The type of each column, decided from the evidence of all its cells."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from shardstrap.data.cells import WORDS_KEPT, Cells, Evidence
+from shardstrap.data.needs import Role
+
+Type = Literal["integer", "float", "boolean", "date", "text"]
+Locate = Callable[[int], str]
+_NUMERIC = ("number", "boolean", "malformed", "ambiguous")
+_DTYPES = {"integer": np.int64, "float": np.float64, "boolean": np.bool_, "date": "datetime64[us]"}
+
+
+def decide_type(evidence: Evidence, role: Role, *, required: bool) -> Type:
+    """The type to read a column as. `objection` says whether that suits its use."""
+    traits = evidence.traits
+    if evidence.count("word", "malformed", "ambiguous") or "foreign" in traits:
+        return "text"
+    if evidence.count("date"):
+        return "text" if evidence.count(*_NUMERIC) else "date"
+    if role != "number" and "zero_padded" in traits and "fractional" not in traits:
+        if role == "name" or "typed" in traits:
+            return "text"
+    if role in ("name", "extra") and "long" in traits:
+        return "text"
+    # Integers and booleans have no way to hold the missing values of rows that are kept.
+    if "fractional" in traits or (evidence.count("missing") and not required):
+        return "float"
+    if evidence.count("number"):
+        return "integer"
+    return "boolean" if evidence.count("boolean") else "float"
+
+
+def _strays(evidence: Evidence) -> tuple[str, tuple[str, ...]] | None:
+    """If a column looks numeric or like dates but for some cells: which, and those cells' classes."""
+    numeric, dates, words = (evidence.count(*c) for c in (_NUMERIC, ["date"], ["word"]))
+    if not numeric + dates or (words > numeric + dates and len(evidence.words) >= WORDS_KEPT):
+        return None
+    if dates > numeric:
+        return ("dates", ("word", *_NUMERIC)) if words + numeric else None
+    classes = ("word", "date", "malformed", "ambiguous")
+    return ("numeric", classes) if evidence.count(*classes) else None
+
+
+def _first(evidence: Evidence, classes: Sequence[str], locate: Locate) -> tuple[str, str]:
+    """The class of the first cell in any of `classes`, and that cell with its place."""
+    row, cell, name = min((*evidence.first[c], c) for c in classes if c in evidence.first)
+    return name, f'"{cell[:60]}" in {locate(row)}'
+
+
+def objection(name: str, evidence: Evidence, role: Role, locate: Locate) -> str | None:
+    """Why a column cannot be used as `role` asks, if it cannot."""
+    if role == "extra":
+        return None
+    if "foreign" in evidence.traits:
+        return (
+            f"Column {name!r} has the type {evidence.traits['foreign']}. "
+            "Convert it to numbers, booleans, dates or text."
+        )
+    strays = _strays(evidence)
+    if strays is None:
+        if role == "number" and evidence.count("word", "date"):
+            found, cell = _first(evidence, ("word", "date"), locate)
+            return (
+                f"Column {name!r} must be numeric, but holds {'text' if found == 'word' else 'dates'}"
+                f", first {cell}. Use another column, or recode this one as numbers."
+            )
+        return None
+    if role == "name":
+        return None
+    usual, classes = strays
+    found, cell = _first(evidence, classes, locate)
+    count = evidence.count(*classes)
+    values = f"{count:,} value{'s' * (count > 1)}"
+    labels = "" if role == "number" else " If the column holds labels, list it in data.text."
+    if usual == "numeric" and found == "ambiguous":
+        return (
+            f"Column {name!r} has {cell}, whose mark could separate decimals or thousands. "
+            'Set data.decimal to "." or "," to say which is the decimal mark.'
+        )
+    if usual == "numeric" and found == "malformed":
+        return (
+            f"Column {name!r} has {values} that cannot be read as a plain number, first {cell}. "
+            "Set data.decimal and data.thousands if other marks are used, and remove currency "
+            f"signs, percent signs and brackets.{labels}"
+        )
+    return (
+        f"Column {name!r} is {usual} except for {values}, first {cell}. "
+        f"If that marks a missing value, add it to data.missing.{labels}"
+    )
+
+
+def remarks(name: str, evidence: Evidence, role: Role, type_: Type, locate: Locate) -> list[str]:
+    """Notes on a reading that the user may not expect."""
+    notes = []
+    traits = evidence.traits
+    if type_ == "text" and "padded" in traits:
+        notes.append(
+            f"Spaces around the labels of {name!r}, as in {traits['padded']!r}, are ignored."
+        )
+    if type_ == "text" and role == "name" and (strays := _strays(evidence)):
+        notes.append(
+            f"Column {name!r} is read as labels because of {_first(evidence, strays[1], locate)[1]}. "
+            "If that marks a missing value, add it to data.missing."
+        )
+    if type_ != "text" and role == "value" and "zero_padded" in traits:
+        notes.append(
+            f"Column {name!r} has leading zeros, as in {traits['zero_padded']!r}, and is read as "
+            "numbers. If it holds codes, list it in data.text."
+        )
+    return notes
+
+
+def join_cells(parts: Sequence[Cells], type_: Type) -> Any:
+    """One column from its batches. Integers and booleans with gaps come as masked arrays."""
+    if type_ == "text":
+        text = pa.chunked_array([part.text for part in parts], pa.large_string())
+        return pd.array(text.combine_chunks(), dtype="str")
+    dtype = np.dtype(_DTYPES[type_])
+    arrays, gaps = [], []
+    for part in parts:
+        rows, values = part.evidence.rows, part.values
+        if values is None or part.evidence.count("missing") == rows:
+            values = np.zeros(rows, dtype=dtype)
+        arrays.append(values.astype(dtype, copy=False))
+        gaps.append(np.broadcast_to(False, rows) if part.missing is None else part.missing)
+    values = arrays[0] if len(arrays) == 1 else np.concatenate([np.empty(0, dtype), *arrays])
+    if all(part.missing is None for part in parts):
+        return values
+    missing = np.concatenate(gaps)
+    if type_ == "integer":
+        return pd.arrays.IntegerArray(values, missing)
+    if type_ == "boolean":
+        return pd.arrays.BooleanArray(values, missing)
+    return np.where(missing, np.nan if type_ == "float" else np.datetime64("NaT"), values)

@@ -1,0 +1,249 @@
+"""The survey: what an analysis must know about its sample before any design is built."""
+
+from __future__ import annotations
+
+import operator
+import uuid
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from shardstrap.data.columns import Column
+from shardstrap.data.design import Design
+from shardstrap.data.fingerprint import fingerprint
+from shardstrap.data.freezing import freeze_design, freeze_states
+from shardstrap.data.language.formulas import parse_formula
+from shardstrap.data.language.syntax import excerpt
+from shardstrap.data.needs import Needs
+from shardstrap.data.pieces import Piece, Reader
+from shardstrap.data.formats.base import Mapper
+from shardstrap.data.scan import Scan, scan_in_memory, scan_on_workers
+from shardstrap.data.segments import Segment, SplitInsideQuotes
+from shardstrap.data.selection import Losses, Selection
+from shardstrap.data.source import Source
+from shardstrap.data.summaries import Questions, Summary, column_node
+from shardstrap.errors import DataError
+
+__all__ = ["Column", "Design", "Mapper", "Piece", "Survey", "survey"]
+
+T = TypeVar("T")
+
+
+@dataclass
+class Survey:
+    """A sample, seen once.
+
+    Attributes
+    ----------
+    n
+        Rows kept.
+    fingerprint
+        Of the columns used, in the rows kept, in order; not of how they are stored or split.
+    bytes_to_read
+        Stored bytes that one pass over the source reads.
+    passes
+        Passes over the source that the survey made.
+    pieces
+        The rows kept, in order. None is empty.
+    """
+
+    n: int
+    notes: list[str]
+    fingerprint: str
+    bytes_to_read: int
+    passes: int
+    pieces: list[Piece] = field(repr=False)
+    columns: dict[str, Column] = field(repr=False)
+    designs: dict[str, Design] = field(repr=False)
+    _run: Mapper = field(repr=False)
+
+    def map(self, function: Callable[[pd.DataFrame], T]) -> list[T]:
+        """`function(frame)` for every piece, in order."""
+        return self._run(partial(_on_piece, function), self.pieces)
+
+
+def _on_piece(function: Callable[[pd.DataFrame], T], piece: Piece) -> T:
+    return function(piece.load())
+
+
+def run_here(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """The mapper that uses no workers."""
+    return [function(item) for item in items]
+
+
+def survey(
+    source: Source,
+    needs: Needs,
+    *,
+    run: Mapper = run_here,
+    hold: bool = True,
+    piece_bytes: int = 2**26,
+    piece_rows: int | None = None,
+) -> Survey:
+    """Read a source for an analysis: check it, choose the rows and freeze the designs.
+
+    Parameters
+    ----------
+    run
+        An ordered map, ``run(function, items)``, perhaps on remote workers.
+    hold
+        Parse the source here and keep it, as one piece. Otherwise only workers see its rows, in
+        pieces of about `piece_bytes` once parsed and of at most `piece_rows` rows.
+
+    Examples
+    --------
+    >>> from shardstrap.data.source import open_source
+    >>> frame = pd.DataFrame({"y": [1.0, 2.0, None], "g": ["a", "b", "c"]})
+    >>> found = survey(open_source(frame), Needs(formulas=("y ~ g",)))
+    >>> found.n, found.designs["y ~ g"].terms
+    (2, ['Intercept', 'g[T.b]'])
+    """
+    roles = needs.roles(source.columns) or {source.columns[0]: "extra"}
+    names = list(roles)
+    reader = Reader(roles, source.text_columns, Selection(needs), uuid.uuid4().hex)
+    questions = Questions(needs, names)
+    rows = max(1, piece_bytes // source.row_bytes(names))
+    rows = min(rows, piece_rows or rows)
+    run = run_here if hold else run
+    segments, scan = _scan(source, reader, questions, run, None if hold else rows)
+
+    summaries = [summary for summary in scan.summaries if summary.rows]
+    n = sum(summary.rows for summary in summaries)
+    losses = reduce(operator.add, (s.losses for s in scan.summaries), Losses(0, 0, 0, Counter()))
+    if not n:
+        raise DataError(_why_empty(source, needs, losses, segments))
+    described = questions.merge_columns(summaries)
+    columns = {name: described[column_node(name)] for name in names}
+    _check_columns(columns, summaries, questions)
+    declared = {name for name in names if "factor" in scan.evidence[name].traits}
+    found = Survey(
+        n=n,
+        notes=[*source.notes, *scan.notes, *_loss_notes(needs, losses, n)],
+        fingerprint=fingerprint(
+            [(summary.rows, summary.digest) for summary in summaries],
+            {
+                name: "factor"
+                if name in declared and columns[name].kind != "text"
+                else columns[name].kind
+                for name in questions.digested
+            },
+        ),
+        bytes_to_read=sum(segment.stored_bytes for segment in segments if not segment.skipped),
+        passes=scan.passes,
+        pieces=[piece for piece in scan.pieces if piece.rows],
+        columns={
+            name: _typed(column, scan.pieces[0].schema[name]) for name, column in columns.items()
+        },
+        designs={},
+        _run=run,
+    )
+    found.notes += [note for column in columns.values() for note in _case_notes(column)]
+
+    def on_pieces(function: Callable[[pd.DataFrame], Any]) -> list[Any]:
+        found.passes += not hold
+        return found.map(function)
+
+    states = freeze_states(questions.stateful, summaries, on_pieces)
+    for text in needs.formulas:
+        formula = parse_formula(text)
+        found.designs[text] = freeze_design(formula, described, declared, states, n, on_pieces)
+    return found
+
+
+def _scan(
+    source: Source, reader: Reader, questions: Questions, run: Mapper, piece_rows: int | None
+) -> tuple[list[Segment], Scan]:
+    where = reader.selection.where
+    segments = source.segments(reader.columns, piece_rows, where, run)
+    if piece_rows is None:
+        return segments, scan_in_memory(segments, reader, questions, source.parsed)
+    try:
+        return segments, scan_on_workers(segments, reader, questions, run, piece_rows)
+    except SplitInsideQuotes:
+        segments = source.segments(reader.columns, piece_rows, where, run, split_text=False)
+        scan = scan_on_workers(segments, reader, questions, run, piece_rows)
+        return segments, replace(scan, passes=scan.passes + 1)
+
+
+def _typed(column: Column, type_: str) -> Column:
+    """A column of floats may have been summarised from pieces that held only integers."""
+    if type_ != "float" or column.minimum is None:
+        return column
+    levels = None if column.levels is None else column.levels.astype(float, copy=False)
+    return Column(column.name, "number", float(column.minimum), float(column.maximum), levels)
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row{'s' * (count != 1)}"
+
+
+def _by_column(losses: Losses) -> str:
+    ranked = sorted(losses.by_column.items(), key=lambda item: (-item[1], item[0]))
+    return ", ".join(f"{name} ({count:,})" for name, count in ranked)
+
+
+def _loss_notes(needs: Needs, losses: Losses, n: int) -> list[str]:
+    notes = []
+    if losses.undecided:
+        notes.append(
+            f"Left out {_rows(losses.undecided)} in which a missing value hides whether "
+            f"{excerpt(needs.where or '')} holds."
+        )
+    if losses.incomplete:
+        notes.append(
+            f"Dropped {losses.incomplete:,} of {_rows(n + losses.incomplete)} for missing or "
+            f"undefined values: {_by_column(losses)}."
+        )
+    return notes
+
+
+def _why_empty(source: Source, needs: Needs, losses: Losses, segments: Sequence[Segment]) -> str:
+    if losses.incomplete:
+        return (
+            f"No rows are left: all {losses.incomplete:,} have a missing or undefined value, in "
+            f"{_by_column(losses)}. Leave out the columns that are mostly missing."
+        )
+    if losses.filtered or losses.undecided or any(segment.skipped for segment in segments):
+        return f"No row passes the filter {excerpt(needs.where or '')}. Check its values and their case."
+    return f"There are no rows in {source.description}. Check that it is the right data."
+
+
+def _check_columns(
+    columns: Mapping[str, Column], summaries: Sequence[Summary], questions: Questions
+) -> None:
+    faults: Counter[tuple[str, str]] = sum((summary.faults for summary in summaries), Counter())
+    for (name, fault), count in sorted(faults.items()):
+        subject = "The weights column" if name == questions.weights else "Column"
+        raise DataError(
+            f"{subject} {name!r} is {fault} in {_rows(count)}. "
+            "Correct them, or leave them out with `where`."
+        )
+    if questions.weights is not None and not columns[questions.weights].maximum:
+        raise DataError(
+            f"The weights column {questions.weights!r} is zero in all "
+            f"{_rows(sum(summary.rows for summary in summaries))}. Some weights must be positive."
+        )
+    for name, most in questions.collected.items():
+        if columns[name].levels is None:
+            raise DataError(
+                f"Column {name!r} has more than {most:,} distinct values, too many for its use "
+                "here. Check that it is the right column, or group its values."
+            )
+
+
+def _case_notes(column: Column) -> list[str]:
+    if column.kind != "text" or column.levels is None or len(column.levels) > 100_000:
+        return []
+    spellings: dict[str, str] = {}
+    for label in column.levels:
+        twin = spellings.setdefault(" ".join(label.casefold().split()), label)
+        if twin != label:
+            return [
+                f"Column {column.name!r} has labels that differ only in case or spacing, such as "
+                f"{twin!r} and {label!r}. They are treated as different."
+            ]
+    return []
