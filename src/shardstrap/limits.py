@@ -40,3 +40,6 @@ MAX_LABEL_LEVELS = 100_000
 MAX_IDENTIFIER_LEVELS = 100_000_000
 #: Bytes in one row of a text file.
 MAX_ROW_BYTES = 16_000_000
+#: Passes over the data for one replicate of a user's statistic, and the values that it may return.
+MAX_STATISTIC_FOLDS = 1_000
+MAX_STATISTIC_VALUES = 100_000

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -94,8 +97,18 @@ def _out_of_range(node: Node, op: str, value: Any, ranges: Mapping[str, tuple[An
     if node.op != "column" or node.value not in ranges:
         return False
     low, high = ranges[node.value]
-    if isinstance(value, str) != isinstance(low, str):
+    if isinstance(low, datetime):
+        value = plain_date(value)
+    if value is None or isinstance(value, str) != isinstance(low, str):
         return False
     if op == "==":
         return bool(value < low or value > high)
     return not (COMPARE[op](low, value) or COMPARE[op](high, value))
+
+
+def plain_date(value: Any) -> datetime | None:
+    """The start of the day that `value` writes as 2024-01-31, if it does."""
+    if isinstance(value, str) and re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", value):
+        with suppress(ValueError):
+            return datetime.fromisoformat(value)
+    return None
