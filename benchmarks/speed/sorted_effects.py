@@ -1,0 +1,199 @@
+"""Sorted effects against a warm-started scikit-learn loop that also sorts the effects.
+
+    python -m benchmarks.speed.sorted_effects [--quick]
+
+Ours is the whole call on a DataFrame. The peer is handed its design matrix and bootstrap weights
+for free, skips input checks, and uses whichever of its solvers is fastest among those that reach
+our answers. On the larger jobs it runs the first draws only, and its loop's time is scaled up.
+"""
+
+import argparse
+import time
+import warnings
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+import sklearn
+from scipy import sparse
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+
+import shardstrap as ss
+from benchmarks.harness import SelfTimed, Table, one_core, shared_data
+from shardstrap.methods.sorted_effects import EXAMPLES
+
+GRID = np.arange(2, 99) / 100
+AGREEMENT = 1e-6
+MORTGAGE_CONTROLS = [
+    "p_irat",
+    "hse_inc",
+    "ccred",
+    "mcred",
+    "pubrec",
+    "ltv_med",
+    "ltv_high",
+    "denpmi",
+    "selfemp",
+    "single",
+    "hischl",
+]
+WAGE_TERMS = (
+    "female*(ms + region + (educ + occ + ind)*(exp1 + exp2 + exp3 + exp4) + educ:occ + educ:ind)"
+)
+
+
+@dataclass
+class Job:
+    """Our call, and the peer's ready-made inputs. `effects(coefficients)` covers `population`."""
+
+    call: partial
+    draws: int
+    peer_draws: int
+    y: np.ndarray
+    sampling: np.ndarray
+    population: slice | np.ndarray
+    effects: object
+
+    def __post_init__(self):
+        self.multipliers = ss.Resampling(draws=self.peer_draws).matrix(len(self.y))
+
+    def ours(self, draws=None):
+        result = self.call(resampling=ss.Resampling(draws=draws or self.draws))
+        return np.hstack([result.draws["average"], result.draws["sorted"]])
+
+    def peer(self, make, x, draws=None):
+        """The average and sorted effects in each draw, and the time that all draws would take."""
+        rows = []
+        with (
+            sklearn.config_context(assume_finite=True, skip_parameter_validation=True),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            started = time.perf_counter()
+            model = make().fit(x, self.y, sample_weight=self.sampling)
+            start, fitted = model.coef_.copy(), time.perf_counter()
+            for multipliers in self.multipliers[:draws]:
+                weights = self.sampling * multipliers
+                model.coef_ = start.copy()
+                model.fit(x, self.y, sample_weight=weights)
+                effects, weights = self.effects(model.coef_.ravel()), weights[self.population]
+                order = np.argsort(effects)
+                running = np.cumsum(weights[order])
+                places = np.searchsorted(running, (GRID - 1e-12) * running[-1])
+                rows.append(np.r_[weights @ effects / running[-1], effects[order[places]]])
+        loop = (time.perf_counter() - fitted) * self.draws / len(rows)
+        return SelfTimed(np.array(rows), fitted - started + loop)
+
+    def fastest(self, candidates):
+        """The name of the quickest of the peer's settings that agree with our draws."""
+        trial = max(2, self.peer_draws // 20)
+        expected, seconds = self.ours(trial), {}
+        with one_core():
+            for name, (make, x) in candidates.items():
+                run = self.peer(make, x, trial)
+                # A margin, so that the winner also agrees in the draws not tried here.
+                if np.abs(run.value - expected).max() < AGREEMENT / 4:
+                    seconds[name] = run.seconds
+        return min(seconds, key=seconds.get)
+
+    def compare(self, table, work, candidates, name=None, **targets):
+        name = name or self.fastest(candidates)
+        scaled = f"; {self.peer_draws} draws, scaled" if self.peer_draws < self.draws else ""
+        peer = partial(self.peer, *candidates[name])
+        warm = partial(self.ours, 32)
+        table.compare(
+            f"{work} (peer: {name}{scaled})", self.ours, peer, check, warm=warm, **targets
+        )
+
+
+def check(ours, peer):
+    np.testing.assert_allclose(ours[: len(peer)], peer, atol=AGREEMENT, rtol=0)
+
+
+def logit_job(frame, outcome, treatment, controls, draws, peer_draws):
+    x = np.column_stack([np.ones(len(frame)), frame[[treatment, *controls]]]).astype(float)
+    x, treated = np.ascontiguousarray(x), x[:, 1].copy()
+
+    def effects(coefficients):
+        untreated = x @ coefficients - treated * coefficients[1]
+        return expit(untreated + coefficients[1]) - expit(untreated)
+
+    formula = f"{outcome} ~ {' + '.join([treatment, *controls])}"
+    call = partial(ss.sorted_effects, frame, formula, treatment=treatment, model="logit")
+    y, sampling = frame[outcome].to_numpy(), np.ones(len(frame))
+    logit = partial(LogisticRegression, C=np.inf, fit_intercept=False, warm_start=True)
+    candidates = {
+        f"{solver}, tol={tol:g}": (partial(logit, solver=solver, tol=tol, max_iter=1000), x)
+        for solver in ("newton-cholesky", "lbfgs")
+        for tol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+    }
+    return Job(call, draws, peer_draws, y, sampling, slice(None), effects), candidates
+
+
+def simulated(rows, columns=20):
+    """A logit whose design has this many columns, the constant and the treatment included."""
+    rng = np.random.default_rng(0)
+    controls = [f"x{j}" for j in range(columns - 2)]
+    frame = pd.DataFrame(rng.normal(size=(rows, len(controls))), columns=controls)
+    index = frame.to_numpy() @ np.linspace(-0.4, 0.4, len(controls)) - 1
+    frame["t"] = rng.integers(0, 2, rows)
+    frame["y"] = (index + 0.7 * frame["t"] + rng.logistic(size=rows) > 0).astype(int)
+    return frame, controls
+
+
+def wage_job(path, draws, peer_draws):
+    import patsy
+
+    frame = pd.read_csv(path)
+    women = (frame["female"] == 1).to_numpy()
+    text = frame.astype(dict.fromkeys(["ms", "region", "educ", "occ", "ind"], object))
+    design = patsy.dmatrix(WAGE_TERMS, text)
+    (as_men,) = patsy.build_design_matrices([design.design_info], text[women].assign(female=0))
+    _, triangle, pivots = scipy.linalg.qr(design, mode="economic", pivoting=True)
+    kept = np.sort(pivots[np.abs(triangle.diagonal()) > 1e-9 * abs(triangle[0, 0])])
+    x = np.ascontiguousarray(design[:, kept])
+    contrast = sparse.csr_array(x[women] - as_men[:, kept])
+    options = {"treatment": "female", "weights": "weight", "population": "female == 1"}
+    call = partial(ss.sorted_effects, frame, f"lnw ~ {WAGE_TERMS}", **options)
+    ridge = partial(Ridge, alpha=0.0, solver="cholesky", fit_intercept=False)
+    candidates = {
+        "LinearRegression": (partial(LinearRegression, fit_intercept=False, tol=1e-12), x),
+        "dense Ridge(alpha=0)": (ridge, x),
+        "sparse Ridge(alpha=0)": (ridge, sparse.csr_array(x)),
+    }
+    y, sampling = frame["lnw"].to_numpy(), frame["weight"].to_numpy()
+    return Job(call, draws, peer_draws, y, sampling, women, contrast.dot), candidates
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
+    quick = parser.parse_args().quick
+    table, repeats = Table("Sorted effects"), 1 if quick else 3
+
+    draws = 100 if quick else 2000
+    frame = EXAMPLES["mortgage"].data()
+    job, peers = logit_job(frame, "deny", "black", MORTGAGE_CONTROLS, draws, draws)
+    job.compare(
+        table, f"Mortgage logit, {draws:,} draws", peers, required=8, goal=20, repeats=repeats
+    )
+
+    rows, draws = (50_000, 32) if quick else (1_000_000, 200)
+    frame, controls = simulated(rows)
+    job, peers = logit_job(frame, "y", "t", controls, draws, 10)
+    work = f"Logit, {rows:,} rows x 20 columns, {draws} draws"
+    job.compare(table, work, peers, required=8, goal=20, repeats=repeats)
+
+    if path := shared_data("wage2015.csv.gz"):
+        draws = 32 if quick else 500
+        job, peers = wage_job(path, draws, 3 if quick else 12)
+        work = f"Wide wage OLS, {draws} draws"
+        job.compare(table, work, peers, required=30, goal=100, repeats=repeats)
+        job.compare(table, f"{work}, the usual estimator", peers, "LinearRegression", repeats=1)
+    table.print()
+
+
+if __name__ == "__main__":
+    main()

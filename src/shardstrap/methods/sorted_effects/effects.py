@@ -1,0 +1,159 @@
+"""Each row's partial effect, under many coefficient vectors at once (section 2.1)."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shardstrap.engine.sample import Chunk
+from shardstrap.kernels.probability_change import logit_change, probit_change
+from shardstrap.models.links import linear_index, mean_response, response_curvature, response_slope
+
+Floats = NDArray[np.float64]
+Rows = Mapping[str, Any]
+
+#: The one array of a linear model: a row's effect is this row times the changed coefficients.
+CONTRAST = "contrast"
+
+_LINK_DERIVATIVES = (mean_response, response_slope, response_curvature)
+# Taus are evaluated side by side until a slab is this wide, which fills the vector registers.
+_SLAB_WIDTH = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """One summand of an effect: sign x F^(k)(index) x the product of k slopes of the index.
+
+    Attributes
+    ----------
+    level
+        The changed design columns at which the index is taken: an array's name, one vector
+        for all rows, or None for the rows as observed.
+    slopes
+        Names of arrays that hold derivatives of the changed columns.
+    """
+
+    sign: float
+    level: str | Floats | None
+    slopes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """The partial effect as a function of prepared rows and coefficients.
+
+    `changed` lists the design columns that the treatment enters. In a linear model the
+    predictions collapse into `CONTRAST`, and `predictions` is empty.
+    """
+
+    model: str
+    changed: NDArray[np.int64]
+    predictions: tuple[Prediction, ...] = ()
+
+    @property
+    def linear(self) -> bool:
+        return self.model in ("ols", "quantile")
+
+    @property
+    def arrays(self) -> list[str]:
+        """The prepared arrays that it reads."""
+        if self.linear:
+            return [CONTRAST]
+        names = [name for p in self.predictions for name in (p.level, *p.slopes)]
+        return ["x", *dict.fromkeys(name for name in names if isinstance(name, str))]
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The range of the effect: finite when it is a signed sum of probabilities."""
+        if self.linear or any(prediction.slopes for prediction in self.predictions):
+            return -np.inf, np.inf
+        reach = sum(max(prediction.sign, 0.0) for prediction in self.predictions)
+        return -reach, reach
+
+    def unchanged(self, coefficients: Floats) -> Floats:
+        """(p, ...) coefficients with zeros at the changed columns.
+
+        Leaving those columns out, rather than adding a correction to the fitted index, gives
+        rows that differ only in their own treatment the same effect to the last bit.
+        """
+        rest = coefficients.copy()
+        rest[self.changed] = 0.0
+        return rest
+
+    def values(self, rows: Rows, coefficients: Floats) -> Floats:
+        """(rows, R) effects under (p, R) coefficients."""
+        own = coefficients[self.changed]
+        if self.linear:
+            return linear_index(rows[CONTRAST], own)
+        base = linear_index(rows["x"], self.unchanged(coefficients))
+        levels = [p.level for p in self.predictions if isinstance(p.level, np.ndarray)]
+        if len(levels) == len(self.predictions) == 2:
+            stop, start = linear_index(np.array(levels), own)
+            (logit_change if self.model == "logit" else probit_change)(base, start, stop)
+            return base
+        total = np.zeros_like(base)
+        for prediction in self.predictions:
+            level = prediction.level
+            if level is None:
+                index = linear_index(rows["x"], coefficients)
+            else:
+                index = base + linear_index(
+                    rows[level] if isinstance(level, str) else level[None], own
+                )
+            summand = _LINK_DERIVATIVES[len(prediction.slopes)](self.model, index)
+            for slope in prediction.slopes:
+                summand *= linear_index(rows[slope], own)
+            summand *= prediction.sign
+            total += summand
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class PopulationEffects:
+    """The effects in one population. Its units are rows, or (row, tau) in a quantile model.
+
+    Attributes
+    ----------
+    coefficients
+        (p, T, R), where T is 1 except in a quantile model.
+    mask
+        The boolean array that marks the population's rows, or None for all rows.
+    """
+
+    effect: Effect
+    coefficients: Floats
+    mask: str | None
+
+    def rows(self, chunk: Chunk) -> tuple[Rows, Floats]:
+        """The population's rows in a chunk, and their (rows, R) weights."""
+        if self.mask is None:
+            return chunk.part.arrays, chunk.weights
+        inside = np.flatnonzero(chunk[self.mask])
+        return {name: chunk[name][inside] for name in self.effect.arrays}, chunk.weights[inside]
+
+    def slabs(self, chunk: Chunk) -> Iterator[tuple[Floats, Floats]]:
+        """Effects (rows, taus, R) with weights (rows, R), a few taus at a time."""
+        p, taus, replicates = self.coefficients.shape
+        if taus == 1:
+            values, weights = chunk.remember(self, lambda: self._only_slab(chunk))
+            if len(weights):
+                yield values, weights
+            return
+        rows, weights = self.rows(chunk)
+        width = max(_SLAB_WIDTH // replicates, 1)
+        for first in range(0, taus if len(weights) else 0, width):
+            some = self.coefficients[:, first : first + width].reshape(p, -1)
+            yield self.effect.values(rows, some).reshape(len(weights), -1, replicates), weights
+
+    def __call__(self, chunk: Chunk) -> Iterator[tuple[Floats, Floats]]:
+        """Effects and weights, both (units, R): the form that weighted quantiles take."""
+        for values, weights in self.slabs(chunk):
+            _, taus, replicates = values.shape
+            repeated = weights if taus == 1 else np.repeat(weights, taus, axis=0)
+            yield values.reshape(-1, replicates), repeated
+
+    def _only_slab(self, chunk: Chunk) -> tuple[Floats, Floats]:
+        rows, weights = self.rows(chunk)
+        return self.effect.values(rows, self.coefficients[:, 0])[:, None], weights

@@ -1,0 +1,137 @@
+"""One bootstrap replicate: refit, sort the effects, and describe the two tails."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shardstrap.engine.replicates import Replicates
+from shardstrap.engine.sample import Chunk, Sample
+from shardstrap.methods.sorted_effects.classification import Classifier
+from shardstrap.methods.sorted_effects.effects import Effect, PopulationEffects
+from shardstrap.methods.sorted_effects.identification import lost_effects
+from shardstrap.models.quantile import QuantileFit
+from shardstrap.models.quantiles import Distribution, weighted_summaries
+from shardstrap.models.regression import Fit
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The rows over which effects are sorted.
+
+    Attributes
+    ----------
+    name
+        None for the only population of an analysis.
+    mask
+        The prepared boolean array that marks its rows, or None for all rows.
+    quantiles
+        The full-sample sorted effects, near which a replicate's are looked for.
+    """
+
+    name: str | None
+    mask: str | None
+    quantiles: Floats | None = None
+    classifier: Classifier | None = None
+
+    @property
+    def phrase(self) -> str:
+        """How a message refers to it."""
+        return "the population" if self.name is None else f"the population {self.name!r}"
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """Algorithms 2.1 and 2.2, step 2, for all populations from one refit.
+
+    Attributes
+    ----------
+    probabilities
+        The grid with the two tail probabilities, sorted.
+    tails
+        The positions of those two in `probabilities`.
+    every_row
+        Whether a replicate must identify the effects of rows to which it gives no weight, as
+        the confidence sets need.
+    """
+
+    fit: Fit | QuantileFit
+    effect: Effect
+    populations: tuple[Population, ...]
+    probabilities: Floats
+    tails: tuple[int, int]
+    every_row: bool = False
+
+    def __call__(self, sample: Sample) -> Replicates:
+        refit = self.fit.refit(sample)
+        terms = len(refit.coefficients)
+        coefficients = refit.coefficients.reshape(terms, -1, sample.replicates)
+        failures = list(refit.failures)
+        failed = [reason is not None for reason in failures]
+        if any(failed):  # Finite stand-ins keep the other replicates' folds on their fast path.
+            stand_in = self.fit.coefficients.reshape(terms, -1, 1)
+            coefficients = np.where(failed, stand_in, coefficients)
+
+        effects = self.effects(coefficients)
+        distributions = self.sort(sample, effects)
+        values = self.describe(sample, effects, distributions)
+        values["coefficients"] = coefficients.transpose(2, 0, 1)
+        values["lost"] = np.zeros((sample.replicates, terms))
+
+        problems = [
+            (distribution.total == 0, f"no row of {population.phrase} was drawn")
+            for population, distribution in zip(self.populations, distributions, strict=True)
+        ]
+        if refit.lost:
+            masks = [population.mask for population in self.populations]
+            undefined, lost = lost_effects(
+                sample, self.effect, refit.lost, masks, every_row=self.every_row
+            )
+            values["lost"] = lost.T.astype(np.float64)
+            problems.append((undefined, "a level that some rows' effects need was not drawn"))
+        for happened, reason in problems:
+            for r in np.flatnonzero(happened):
+                failures[r] = failures[r] or reason
+        return Replicates(values, failures)
+
+    def effects(self, coefficients: Floats) -> list[PopulationEffects]:
+        """Each population's effects under (p, T, R) coefficients."""
+        return [PopulationEffects(self.effect, coefficients, p.mask) for p in self.populations]
+
+    def sort(self, sample: Sample, effects: Sequence[PopulationEffects]) -> list[Distribution]:
+        """The mean and quantiles of each population's effects."""
+        guesses = [population.quantiles for population in self.populations]
+        return weighted_summaries(sample, effects, self.probabilities, guesses=guesses)
+
+    def describe(
+        self,
+        sample: Sample,
+        effects: Sequence[PopulationEffects],
+        distributions: Sequence[Distribution],
+    ) -> dict[str, Floats]:
+        """`average` (R, P), `quantiles` (R, P, G) and, for population k, `groups{k}` (R, F, 2)."""
+        values = {
+            "average": np.stack([distribution.mean for distribution in distributions], axis=1),
+            "quantiles": np.stack([each.quantiles for each in distributions], axis=1),
+        }
+        tasks = {
+            f"groups{k}": (p.classifier, effects[k], values["quantiles"][:, k, self.tails].T)
+            for k, p in enumerate(self.populations)
+            if p.classifier is not None
+        }
+        if tasks:
+            for name, sums in sample.fold(_group_sums, tasks).items():
+                values[name] = sums.transpose(2, 0, 1)
+        return values
+
+
+def _group_sums(
+    chunk: Chunk, tasks: dict[str, tuple[Classifier, PopulationEffects, Floats]]
+) -> dict[str, Floats | None]:
+    return {
+        name: classifier.sums(chunk, effects, thresholds)
+        for name, (classifier, effects, thresholds) in tasks.items()
+    }
