@@ -2,50 +2,78 @@
 
 `columns` (n, K) and `values` (n, K) list each row's entries, padded with zeros to the longest row.
 A model matrix has about one entry a term in every row, so little is padding, and rows of one
-length can be multiplied several at a time and swapped in place.
+length can be swapped in place. The first `runs` fours of
+entries in every row are in consecutive columns, so they are multiplied as vectors.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from shardstrap.kernels.jit import compiled, compiled_sums
+from shardstrap.kernels.fours import RUN, add_products, no_products, sum_products
+from shardstrap.kernels.jit import compiled
 
 Floats = NDArray[np.float64]
 Columns = NDArray[np.uint16]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-@compiled
-def multiply(columns: Columns, values: Floats, rows: int, vector: Floats, out: Floats) -> None:
+def borrowing(function: Function) -> Function:
+    """Compile a step of a kernel that allocates nothing, without reference counts or wrappers.
+
+    For functions that pass many arrays, those double the compile time and slow short calls.
+    """
+    register = register_jitable(_nrt=False, error_model="numpy", fastmath={"contract"})
+    return cast(Function, register(function))
+
+
+@borrowing
+def multiply(
+    columns: Columns, values: Floats, runs: int, rows: int, vector: Floats, out: Floats
+) -> None:
     """Set `out[i]` to row i times `vector`, for the first `rows` rows."""
-    length = columns.shape[1]
-    # Four running sums hide the latency of each multiply-add.
-    for group in range(rows // 4):
-        i = 4 * group
-        first = second = third = fourth = 0.0
-        for k in range(length):
-            first += values[i, k] * vector[columns[i, k]]
-            second += values[i + 1, k] * vector[columns[i + 1, k]]
-            third += values[i + 2, k] * vector[columns[i + 2, k]]
-            fourth += values[i + 3, k] * vector[columns[i + 3, k]]
-        out[i] = first
-        out[i + 1] = second
-        out[i + 2] = third
-        out[i + 3] = fourth
-    for i in range(rows // 4 * 4, rows):
-        first = 0.0
-        for k in range(length):
-            first += values[i, k] * vector[columns[i, k]]
-        out[i] = first
+    length = np.uint64(columns.shape[1])
+    one, two, four = np.uint64(1), np.uint64(2), np.uint64(RUN)
+    in_runs = np.uint64(RUN * runs)
+    # The loops over a row are too short for LLVM's unrolling to pay, so they go in fixed strides.
+    for i in range(rows):
+        where, entries = columns[i], values[i]
+        fours, k = no_products(), np.uint64(0)
+        while k + four * four <= in_runs:
+            for _ in range(4):
+                fours = add_products(fours, entries, k, vector, where[k])
+                k += four
+        for _ in range(3):
+            if k < in_runs:
+                fours = add_products(fours, entries, k, vector, where[k])
+                k += four
+        even, odd = sum_products(fours), 0.0
+        while k + two * four <= length:
+            for _ in range(4):
+                even += entries[k] * vector[where[k]]
+                odd += entries[k + one] * vector[where[k + one]]
+                k += two
+        for _ in range(3):
+            if k + two <= length:
+                even += entries[k] * vector[where[k]]
+                odd += entries[k + one] * vector[where[k + one]]
+                k += two
+        if k < length:
+            even += entries[k] * vector[where[k]]
+        out[i] = even + odd
 
 
-@compiled
+@borrowing
 def add_row(columns: Columns, values: Floats, row: int, factor: float, out: Floats) -> None:
     """Add `factor` times a row to `out` (p,)."""
     for k in range(columns.shape[1]):
         out[columns[row, k]] += factor * values[row, k]
 
 
-@compiled
+@borrowing
 def row_product(columns: Columns, values: Floats, row: int, vector: Floats) -> tuple[float, float]:
     """A row times `vector`, and the sum of the terms' sizes, which bounds its rounding error."""
     total = size = 0.0
@@ -56,7 +84,7 @@ def row_product(columns: Columns, values: Floats, row: int, vector: Floats) -> t
     return total, size
 
 
-@compiled
+@borrowing
 def row_times_matrix(
     columns: Columns, values: Floats, row: int, matrix: Floats, out: Floats
 ) -> None:
@@ -69,7 +97,7 @@ def row_times_matrix(
             out[q] += value * matrix[j, q]
 
 
-@compiled
+@borrowing
 def add_product(vector: Floats, matrix: Floats, out: Floats) -> None:
     """Add `vector` (p,) times `matrix` (p, q) to `out` (q,), skipping the vector's zeros."""
     for j in range(len(vector)):
@@ -79,11 +107,15 @@ def add_product(vector: Floats, matrix: Floats, out: Floats) -> None:
                 out[q] += value * matrix[j, q]
 
 
-@compiled_sums
+@borrowing
 def dot(left: Floats, right: Floats) -> float:
-    """The inner product of two vectors."""
-    total = 0.0
-    for j in range(len(left)):
+    """The inner product of `left` and as much of `right`."""
+    whole = len(left) // RUN
+    lanes = no_products()
+    for run in range(whole):
+        lanes = add_products(lanes, left, RUN * run, right, RUN * run)
+    total: float = sum_products(lanes)
+    for j in range(RUN * whole, len(left)):
         total += left[j] * right[j]
     return total
 
@@ -105,10 +137,11 @@ def gram_matrix(columns: Columns, values: Floats, weights: Floats, width: int) -
 
 
 @compiled
-def conjugate_directions(gram: Floats, tolerance: float) -> Floats:
+def conjugate_directions(gram: Floats) -> Floats:
     """An upper triangular D (p, p) with D'GD = I, by Gram-Schmidt in column order.
 
-    A column that keeps no more than the share `tolerance` of its squared length gets zeros.
+    The columns must be independent or zero. If they are nearly dependent D is inexact, but it is
+    invertible on the nonzero ones.
     """
     width = len(gram)
     directions = np.zeros((width, width))
@@ -125,7 +158,7 @@ def conjugate_directions(gram: Floats, tolerance: float) -> Floats:
                     direction[j] -= overlap * directions[earlier, j]
                     image[j] -= overlap * images[earlier, j]
         scale = 0.0
-        if gram[k, k] > 0.0 and image[k] > tolerance * gram[k, k]:
+        if gram[k, k] > 0.0:
             scale = 1.0 / np.sqrt(max(image[k], 1e-16 * gram[k, k]))
         for j in range(width):
             direction[j] *= scale

@@ -13,29 +13,30 @@ A search can start from any coefficients: the basis then holds ghosts, weightles
 each leave at their first pivot.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
-from shardstrap.kernels.jit import compiled
+from shardstrap.kernels.lanes import LANES, load, multiply_add, splat, store, total
 from shardstrap.kernels.packed_rows import (
-    Columns,
     Floats,
     add_product,
     add_row,
+    borrowing,
     dot,
     multiply,
     row_times_matrix,
 )
+from shardstrap.kernels.quantile_state import (
+    BELOW,
+    GHOST,
+    LOST,
+    SIZE,
+    TILTED,
+    TOTAL,
+    Nearby,
+    Problem,
+    Vertex,
+)
 
-Integers = NDArray[np.int64]
-
-#: In place of a basis row: a ghost, a direction that these weights do not identify, a dropped
-#: column.
-GHOST, LOST, DROPPED = -1, -2, -3
-#: Rows of `Vertex.sums`: w x, w tilt x, w |x|, and w x over the rows below the fit.
-TOTAL, TILTED, SIZE, BELOW = 0, 1, 2, 3
 #: Why `pivot` returned.
 SETTLED, PAUSED, UNBLOCKED = 0, 1, 2
 
@@ -45,34 +46,7 @@ FLAT = 1e-13
 PARALLEL = 1e-10
 
 
-class Vertex(NamedTuple):
-    """A basis and what the pivots keep up to date about it."""
-
-    coefficients: Floats  # (p,)
-    basis: Integers  # (p,) row numbers
-    capacity: Floats  # (p,) the basis rows' weights
-    edges: Floats  # (p, p), one a column: the inverse of the basis rows
-    curvature: Floats  # (p,) d'Gd of each edge, with G the Gram matrix
-    multipliers: Floats  # (p,)
-    sums: Floats  # (4, p)
-    side: NDArray[np.int8]  # (n,) 1 above the fit, -1 below, 0 in the basis or weightless
-    ties_left: Integers  # (1,) pivots that may still be spent on choosing among optima
-
-
-class Nearby(NamedTuple):
-    """Copies of the rows near the fit, the only ones that pivots look at. All have room for n."""
-
-    columns: Columns
-    values: Floats
-    rows: Integers
-    residuals: Floats
-    side: Floats
-    rates: Floats  # how fast the fit moves at each row along the current edge
-    steps: Floats  # with `crossed`, the line search's heap
-    crossed: Integers
-
-
-@compiled
+@borrowing
 def price(vertex: Vertex) -> tuple[int, float, float]:
     """Choose an edge: its number (-1 at the optimum), its sign, and how fast the loss falls."""
     basis, capacity, edges = vertex.basis, vertex.capacity, vertex.edges
@@ -92,7 +66,7 @@ def price(vertex: Vertex) -> tuple[int, float, float]:
     return _price_near_optimum(vertex)
 
 
-@compiled
+@borrowing
 def _price_near_optimum(vertex: Vertex) -> tuple[int, float, float]:
     """Tell slopes from rounding edge by edge, and walk along flat edges to one chosen optimum.
 
@@ -101,7 +75,9 @@ def _price_near_optimum(vertex: Vertex) -> tuple[int, float, float]:
     """
     basis, edges, sums = vertex.basis, vertex.edges, vertex.sums
     width = len(basis)
-    noise = np.zeros(width)
+    noise = vertex.scratch[4]
+    for k in range(width):
+        noise[k] = 0.0
     for j in range(width):
         size = FLAT * sums[SIZE, j]
         for k in range(width):
@@ -128,15 +104,18 @@ def _price_near_optimum(vertex: Vertex) -> tuple[int, float, float]:
     return flat, flat_sign, 0.0
 
 
-@compiled
-def _line_search(near: Nearby, count: int, weights: Floats, fall: float, parallel: float) -> int:
+@borrowing
+def _line_search(
+    near: Nearby, count: int, weights: Floats, fall: float, parallel: float, bound: float
+) -> int:
     """Find the nearest rows whose crossing stops the loss falling, and return how many (0: none).
 
-    They are left in a max-heap by step length, so `near.crossed[0]` is the row at the minimum.
+    Only steps below `bound` count. The rows are left in a max-heap by step length, so
+    `near.crossed[0]` is the row at the minimum.
     """
     rates, side, residuals, rows = near.rates, near.side, near.residuals, near.rows
     steps, crossed = near.steps, near.crossed
-    size, rise, bound = 0, 0.0, 1e200
+    size, rise = 0, 0.0
     for i in range(count):
         rate, gap = side[i] * rates[i], abs(residuals[i])
         if rate * bound <= gap or rate <= parallel:
@@ -170,25 +149,50 @@ def _line_search(near: Nearby, count: int, weights: Floats, fall: float, paralle
     return size if rise >= fall else 0
 
 
-@compiled
-def _exchange(vertex: Vertex, gram: Floats, edge: int, direction: Floats, entering: Floats) -> None:
+@borrowing
+def _symmetric_product(matrix: Floats, vector: Floats, out: Floats) -> None:
+    """Add `matrix @ vector` to `out`, reading one triangle so that the edges stay in the cache."""
+    width = len(vector)
+    for j in range(0, width, 2):
+        first, second = splat(vector[j]), splat(vector[j + 1])
+        first_sum = second_sum = splat(0.0)
+        diagonal = j - j % LANES
+        for k in range(diagonal, width, LANES):
+            upper = load(matrix, j * width + k, LANES)
+            lower = load(matrix, (j + 1) * width + k, LANES)
+            sums = multiply_add(first, upper, multiply_add(second, lower, load(out, k, LANES)))
+            store(out, k, LANES, sums)
+            if k > diagonal:
+                first_sum = multiply_add(upper, load(vector, k, LANES), first_sum)
+                second_sum = multiply_add(lower, load(vector, k, LANES), second_sum)
+        out[j] += total(first_sum)
+        out[j + 1] += total(second_sum)
+
+
+@borrowing
+def _exchange(vertex: Vertex, edge: int, direction: Floats, entering: Floats) -> None:
     """Update the edges for a new basis row whose products with the old edges are `entering`."""
     edges, curvature, multipliers = vertex.edges, vertex.curvature, vertex.multipliers
     width = len(direction)
-    image, overlap = np.zeros(width), np.zeros(width)
-    add_product(direction, gram, image)
+    image, overlap = vertex.scratch[3], vertex.scratch[4]
+    for k in range(width):
+        image[k] = overlap[k] = 0.0
+    _symmetric_product(vertex.gram, direction, image)
     inverse = 1.0 / entering[edge]
     for k in range(width):
         entering[k] *= inverse
     entering[edge] = 0.0
-    for j in range(width):
-        along, weight = direction[j], image[j]
-        for k in range(width):
-            old = edges[j, k]
-            overlap[k] += weight * old
-            edges[j, k] = old - along * entering[k]
-    for j in range(width):
-        edges[j, edge] = direction[j] * inverse
+    for j in range(0, width, 2):
+        first, second = splat(-direction[j]), splat(-direction[j + 1])
+        first_image, second_image = splat(image[j]), splat(image[j + 1])
+        for k in range(0, width, LANES):
+            at, ratios = j * width + k, load(entering, k, LANES)
+            upper, lower = load(edges, at, LANES), load(edges, at + width, LANES)
+            sums = multiply_add(first_image, upper, load(overlap, k, LANES))
+            store(overlap, k, LANES, multiply_add(second_image, lower, sums))
+            store(edges, at, LANES, multiply_add(first, ratios, upper))
+            store(edges, at + width, LANES, multiply_add(second, ratios, lower))
+        edges[j, edge], edges[j + 1, edge] = direction[j] * inverse, direction[j + 1] * inverse
     own, multiplier = abs(dot(direction, image)), multipliers[edge]
     for k in range(width):
         multipliers[k] -= entering[k] * multiplier
@@ -198,34 +202,29 @@ def _exchange(vertex: Vertex, gram: Floats, edge: int, direction: Floats, enteri
     curvature[edge] = max(own * inverse * inverse, 1e-100)
 
 
-@compiled
-def copy_row(columns: Columns, values: Floats, row: int, near: Nearby, slot: int) -> None:
+@borrowing
+def copy_row(problem: Problem, row: int, near: Nearby, slot: int) -> None:
     """Put a row's entries in a slot of `near`."""
-    for k in range(columns.shape[1]):
-        near.columns[slot, k] = columns[row, k]
-        near.values[slot, k] = values[row, k]
+    source, target = np.uint64(row), np.uint64(slot)
+    for k in range(problem.columns.shape[1]):
+        near.columns[target, k] = problem.columns[source, k]
+        near.values[target, k] = problem.values[source, k]
 
 
-@compiled
+@borrowing
 def pivot(
-    columns: Columns,
-    values: Floats,
-    weights: Floats,
-    gram: Floats,
-    vertex: Vertex,
-    near: Nearby,
-    count: int,
-    budget: int,
-    complete: bool,
+    problem: Problem, vertex: Vertex, near: Nearby, count: int, budget: int, trust: float
 ) -> tuple[int, int]:
     """Make up to `budget` pivots among the first `count` rows of `near`.
 
-    With `complete` those are all the rows, so a flat edge that none of them blocks is lost.
+    Rows left out could block a long step, so none may exceed `trust` in the Gram matrix's norm.
     Returns the reason for stopping and the number of pivots.
     """
-    basis, side, below = vertex.basis, vertex.side, vertex.sums[BELOW]
-    width = len(basis)
-    direction, entering, change = np.empty(width), np.empty(width), np.zeros(width)
+    basis, side, weights, below = vertex.basis, vertex.side, vertex.weights, vertex.sums[BELOW]
+    width, complete = len(basis), count == len(side)
+    columns = problem.columns if complete else near.columns
+    values = problem.values if complete else near.values
+    direction, entering, change = vertex.scratch[0], vertex.scratch[1], vertex.scratch[2]
     done = 0
     while done < budget:
         edge, sign, fall = price(vertex)
@@ -233,10 +232,11 @@ def pivot(
             return SETTLED, done
         largest = 0.0
         for j in range(width):
-            direction[j] = sign * vertex.edges[j, edge]
+            direction[j], change[j] = sign * vertex.edges[j, edge], 0.0
             largest = max(largest, abs(direction[j]))
-        multiply(near.columns, near.values, count, direction, near.rates)
-        size = _line_search(near, count, weights, fall, PARALLEL * largest)
+        multiply(columns, values, problem.runs, count, direction, near.rates)
+        bound = 1e200 if complete else trust / np.sqrt(vertex.curvature[edge])
+        size = _line_search(near, count, weights, fall, PARALLEL * largest, bound)
         leaving = basis[edge]
         if size == 0:
             if not complete or leaving != GHOST or _moves_rows(near, count, PARALLEL * largest):
@@ -254,31 +254,33 @@ def pivot(
             i = near.crossed[position]
             row = near.rows[i]
             if position > 0 or near.side[i] < 0.0:
-                add_row(near.columns, near.values, i, -near.side[i] * weights[row], change)
+                add_row(columns, values, i, -near.side[i] * weights[row], change)
             near.side[i] = -near.side[i]
             side[row] = -side[row]
         if leaving != GHOST and sign > 0.0:
-            add_row(columns, values, leaving, -weights[leaving], change)
+            add_row(problem.columns, problem.values, leaving, -weights[leaving], change)
         add_product(change, vertex.edges, vertex.multipliers)
         for j in range(width):
             vertex.coefficients[j] += step * direction[j]
             direction[j] *= sign
             below[j] -= change[j]
-            change[j] = 0.0
-        row_times_matrix(near.columns, near.values, slot, vertex.edges, entering)
-        _exchange(vertex, gram, edge, direction, entering)
+        row_times_matrix(columns, values, slot, vertex.edges, entering)
+        _exchange(vertex, edge, direction, entering)
 
         row = near.rows[slot]
         basis[edge], vertex.capacity[edge], side[row] = row, weights[row], 0
         near.side[slot] = 0.0
-        if leaving != GHOST:  # It takes the slot that the entering row has left.
-            copy_row(columns, values, leaving, near, slot)
+        if leaving != GHOST:
+            if complete:
+                slot = leaving
+            else:  # It takes the slot that the entering row has left.
+                copy_row(problem, leaving, near, slot)
             near.rows[slot], near.residuals[slot], near.side[slot] = leaving, -sign * step, -sign
             side[leaving] = -1 if sign > 0.0 else 1
     return PAUSED, done
 
 
-@compiled
+@borrowing
 def _moves_rows(near: Nearby, count: int, parallel: float) -> bool:
     largest = 0.0
     for i in range(count):

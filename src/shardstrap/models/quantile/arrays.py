@@ -7,47 +7,18 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from shardstrap.engine.interrupt import check_interrupt
-from shardstrap.errors import DataError, FitError, OptionError
-from shardstrap.kernels.packed_rows import Floats, conjugate_directions, gram_matrix
-from shardstrap.kernels.quantile_groups import solve_groups
-from shardstrap.limits import MAX_QUANTILE_COLUMNS
-from shardstrap.models.quantile.scaling import (
-    Extent,
-    jitter_for,
-    pack,
-    power_of_two,
-    tilt_coefficients,
-)
+from shardstrap.engine.sample import resident_sample
+from shardstrap.errors import DataError, FitError
+from shardstrap.kernels.packed_rows import Floats
+from shardstrap.kernels.quantile_groups import orthogonalise, solve_groups
+from shardstrap.models.quantile.process import check_width, checked_taus, fit_quantile_process
+from shardstrap.models.quantile.scaling import jitter_for, pack, power_of_two, tilt_coefficients
 from shardstrap.models.quantile.walking import NO_SOLUTION
-from shardstrap.models.quantile.whole import Structure
 
-#: A column is dropped when earlier ones leave less than this share of its squared length.
-_COLLINEAR = 1e-12
+#: A group drops a column when earlier ones leave less than this share of its length.
+_COLLINEAR = 1e-11
 #: Rows times taus in one compiled call, which an interrupt has to wait for.
 _BATCH_CELLS = 2**20
-
-
-def checked_taus(taus: ArrayLike) -> tuple[Floats, NDArray[np.intp]]:
-    """The distinct taus in ascending order, and where each of those given is among them."""
-    given = np.atleast_1d(np.asarray(taus, float))
-    if given.ndim != 1 or given.size == 0:
-        raise OptionError("taus must be a list of one or more numbers, such as [0.25, 0.5, 0.75].")
-    outside = given[~((given > 0) & (given < 1))]
-    if outside.size:
-        raise OptionError(
-            f"taus must lie strictly between 0 and 1, but one is {outside[0]:g}. "
-            "Write the median as 0.5."
-        )
-    return np.unique(given, return_inverse=True)
-
-
-def check_width(width: int) -> None:
-    """Refuse a design whose basis inverse would be too large to update."""
-    if width > MAX_QUANTILE_COLUMNS:
-        raise FitError(
-            f"The quantile model has {width:,} columns, and the limit is "
-            f"{MAX_QUANTILE_COLUMNS:,}. Drop interactions or merge rare levels."
-        )
 
 
 def _checked_rows(x: Any, y: ArrayLike, weights: ArrayLike | None) -> tuple[Any, Floats, Floats]:
@@ -91,27 +62,12 @@ def solve_quantiles(x: Any, y: ArrayLike, weights: ArrayLike | None, taus: Array
     >>> solve_quantiles(np.ones((4, 1)), [4.0, 1.0, 3.0, 2.0], None, [0.5, 0.8])
     array([[2., 4.]])
     """
-    ascending, order = checked_taus(taus)
     x, outcome, weight = _checked_rows(x, y, weights)
-    rows = np.flatnonzero(weight)
-    if not len(rows):
+    if not weight.any():
         raise DataError("Every weight is zero, so there is nothing to fit.")
-    x, outcome, weight = x[rows], outcome[rows], weight[rows] / weight.max()
-    width = x.shape[1]
-    extent = Extent.of(x, outcome)
-    columns, values = pack(extent.scaling(np.ones(width, bool)).design(x))
-    # Which columns are independent is a matter of the rows present, whatever their weights.
-    gram = gram_matrix(columns, values, np.ones(len(rows)), width)
-    kept = np.diag(conjugate_directions(gram, _COLLINEAR)) != 0
-    if not kept.any():
-        return np.zeros((width, len(order)))
-    scaling = extent.scaling(kept)
-    x = scaling.design(x)
-    regression = Structure.of(x, weight).regression(x, outcome / scaling.outcome, scaling.tilt)
-    solution = regression.solve(weight, ascending)
-    if not solution.solved:
-        raise FitError(NO_SOLUTION)
-    return scaling.restore(solution.coefficients[:, order])
+    sample = resident_sample({"x": x, "y": outcome}, sampling=weight / weight.max())
+    terms = [f"x[:, {column}]" for column in range(x.shape[1])]
+    return fit_quantile_process(sample, taus, terms=terms).coefficients
 
 
 def solve_grouped_quantiles(
@@ -160,7 +116,7 @@ def solve_grouped_quantiles(
 def _solve_batch(
     x: Floats, y: Floats, weights: Floats, counts: NDArray[np.intp], taus: Floats
 ) -> Floats:
-    """Scale each group as `Extent` would, and solve them all. Every weight is positive."""
+    """Scale each group as `Scaling` would, and solve them all. Every weight is positive."""
     bounds = np.concatenate([[0], np.cumsum(counts)])
     firsts, group = bounds[:-1], np.repeat(np.arange(len(counts)), counts)
     sizes = np.maximum.reduceat(np.abs(x), firsts)
@@ -171,9 +127,9 @@ def _solve_batch(
     y = y / outcome[group]
     tilt = np.einsum("ij,ij->i", x, tilt_coefficients(sizes)[group])
     weights = weights / (np.add.reduceat(weights, firsts) / counts)[group]
-    columns, values = pack(x / scales[group])
+    by_column = np.array((x / scales[group]).T, order="C")
+    back = orthogonalise(by_column, bounds, _COLLINEAR)
     out = np.zeros((len(counts), len(taus), x.shape[1]))
-    arrays = (columns, values, y, jitter_for(y), tilt, weights)
-    if solve_groups(*arrays, bounds, taus, _COLLINEAR, out) >= 0:
+    if not solve_groups(*pack(by_column.T), y, jitter_for(y), tilt, weights, bounds, taus, out):
         raise FitError(NO_SOLUTION)
-    return np.asarray((out * (outcome[:, None] / scales)[:, None]).transpose(0, 2, 1))
+    return np.asarray((back @ out.transpose(0, 2, 1)) * (outcome[:, None] / scales)[..., None])

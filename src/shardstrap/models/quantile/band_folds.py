@@ -51,7 +51,6 @@ class _Rows(NamedTuple):
 class Geometry:
     """The scaled design as a whole."""
 
-    x: str
     y: str
     scaling: Scaling
     gram: Floats  # under the sampling weights, scaled to mean one
@@ -61,7 +60,7 @@ class Geometry:
 
     def read(self, chunk: Chunk) -> _Rows:
         """Scale and pack a chunk."""
-        x = self.scaling.design(chunk[self.x])
+        x = self.scaling.design(self.scaling.working.rows(chunk))
         y = np.asarray(chunk[self.y], float) / self.scaling.outcome
         columns, values = pack(x)
         keys = row_keys(columns, values, y)

@@ -13,12 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from shardstrap.engine.sample import Sample
 from shardstrap.errors import FitError
 from shardstrap.kernels.packed_rows import Floats
-from shardstrap.kernels.quantile_pivots import BELOW, SIZE, TILTED, TOTAL
-from shardstrap.kernels.quantile_walk import Problem, pose, weighted_sums
+from shardstrap.kernels.quantile_state import (
+    BELOW,
+    SIZE,
+    TILTED,
+    TOTAL,
+    Problem,
+    pose,
+    weighted_sums,
+)
 from shardstrap.models.quantile.band_folds import (
     BIN_ENDS,
     Geometry,
@@ -29,7 +37,7 @@ from shardstrap.models.quantile.band_folds import (
     verify,
 )
 from shardstrap.models.quantile.cost import band_rows
-from shardstrap.models.quantile.scaling import pack
+from shardstrap.models.quantile.scaling import pack_runs
 from shardstrap.models.quantile.walking import NO_SOLUTION, Solution, walk_taus
 
 #: Rows in a pilot fit.
@@ -48,10 +56,11 @@ class _Task(NamedTuple):
 
 
 def _pose(geometry: Geometry, rows: Uncertain) -> Problem:
-    columns, values = pack(rows.x.copy())
+    in_runs = 0 if sparse.issparse(rows.x) else rows.x.shape[1]
+    packed = pack_runs(rows.x.copy(), in_runs)
     y, tilt = np.array(rows.y), rows.x @ geometry.scaling.tilt
     factors = geometry.gram.copy(), geometry.conjugate.copy()
-    return pose(columns, values, y, key_jitter(y, rows.keys), tilt, *factors)
+    return pose(*packed, y, key_jitter(y, rows.keys), tilt, *factors)
 
 
 def _solve_task(geometry: Geometry, spread: float, task: _Task) -> list[tuple[Solution, Floats]]:
@@ -228,10 +237,7 @@ def fit_in_bands(
         results = bands.attempt(sample, which, bins, rates)
         solved = np.array([row[0][0].solved for row in results])
         centres = bands.centres.copy()
-        for t, row in zip(
-            which[solved], np.array([row[0][1] for row in results])[solved], strict=True
-        ):
-            centres[:, t] = row
+        centres[:, which[solved]] = np.array([row[0][1] for row in results])[solved].T
         bands = bands.around(sample, centres)
         narrower = bands.uncertain_rows(0.5 * held / n * (1 / rates - 1))
         if not (solved & (narrower < wanted[which] / 2)).all():

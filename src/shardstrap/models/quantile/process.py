@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from shardstrap.engine.sample import WHOLE, Chunk, Sample
-from shardstrap.errors import FitError
+from shardstrap.errors import FitError, OptionError
 from shardstrap.kernels.packed_rows import Floats, conjugate_directions
-from shardstrap.models.basis import find_basis
-from shardstrap.models.quantile.arrays import check_width, checked_taus
+from shardstrap.limits import MAX_QUANTILE_COLUMNS
+from shardstrap.models.basis import WorkingDesign, find_basis
 from shardstrap.models.quantile.band_folds import Geometry
 from shardstrap.models.quantile.bands import Bands, fit_in_bands
 from shardstrap.models.quantile.cost import DEFAULT_MEMORY, held_row_bytes, takes_every_row
@@ -33,26 +33,49 @@ class _Rows(NamedTuple):
     weights: Floats
 
 
-def _present_rows(chunk: Chunk, x: str, y: str) -> list[_Rows]:
+def checked_taus(taus: ArrayLike) -> tuple[Floats, NDArray[np.intp]]:
+    """The distinct taus in ascending order, and where each of those given is among them."""
+    given = np.atleast_1d(np.asarray(taus, float))
+    if given.ndim != 1 or given.size == 0:
+        raise OptionError("taus must be a list of one or more numbers, such as [0.25, 0.5, 0.75].")
+    outside = given[~((given > 0) & (given < 1))]
+    if outside.size:
+        raise OptionError(
+            f"taus must lie strictly between 0 and 1, but one is {outside[0]:g}. "
+            "Write the median as 0.5."
+        )
+    return np.unique(given, return_inverse=True)
+
+
+def check_width(width: int) -> None:
+    """Refuse a design whose basis inverse would be too large to update."""
+    if width > MAX_QUANTILE_COLUMNS:
+        raise FitError(
+            f"The quantile model has {width:,} columns, and the limit is "
+            f"{MAX_QUANTILE_COLUMNS:,}. Drop interactions or merge rare levels."
+        )
+
+
+def _present_rows(chunk: Chunk, working: WorkingDesign, y: str) -> list[_Rows]:
     """The rows with sampling weight. The others could not matter, and might upset the scaling."""
-    rows = _Rows(chunk[x], np.asarray(chunk[y], float), chunk.weights)
+    rows = _Rows(working.rows(chunk), np.asarray(chunk[y], float), chunk.weights)
     present = np.flatnonzero(chunk.sampling)
     return [rows if len(present) == chunk.rows else _Rows(*(array[present] for array in rows))]
 
 
-def _measure(chunk: Chunk, x: str, y: str) -> tuple[Extent, int, float]:
-    (rows,) = _present_rows(chunk, x, y)
+def _measure(chunk: Chunk, working: WorkingDesign, y: str) -> tuple[Extent, int, float]:
+    (rows,) = _present_rows(chunk, working, y)
     return Extent.of(rows.x, rows.y), len(rows.y), float(rows.weights.sum())
 
 
-def _second_moments(chunk: Chunk, x: str, scaling: Scaling, mean: float) -> tuple[Floats, float]:
-    design, weights = scaling.design(chunk[x]), chunk.weights / mean
+def _second_moments(chunk: Chunk, scaling: Scaling, mean: float) -> tuple[Floats, float]:
+    design, weights = scaling.design(scaling.working.rows(chunk)), chunk.weights / mean
     gram = design.T @ (design * weights)
     return gram.toarray() if sparse.issparse(gram) else gram, float((weights**2).sum())
 
 
-def _every_row(sample: Sample, x: str, y: str, scaling: Scaling) -> _Rows:
-    pieces = sample.fold(_present_rows, x, y, chunk_rows=WHOLE)
+def _every_row(sample: Sample, y: str, scaling: Scaling) -> _Rows:
+    pieces = sample.fold(_present_rows, scaling.working, y, chunk_rows=WHOLE)
     rows = _Rows(*(stack(list(arrays)) for arrays in zip(*pieces, strict=True)))
     return _Rows(scaling.design(rows.x), rows.y / scaling.outcome, rows.weights)
 
@@ -67,14 +90,13 @@ def _solve_each(
 class _WholeRefit:
     """Refits of a sample small enough to gather."""
 
-    x: str
     y: str
     scaling: Scaling
     structure: Structure
     taus: Floats
 
     def __call__(self, sample: Sample, guesses: Floats) -> list[Solution]:
-        rows = _every_row(sample, self.x, self.y, self.scaling)
+        rows = _every_row(sample, self.y, self.scaling)
         regression = self.structure.regression(rows.x, rows.y, self.scaling.tilt)
         starts = range(0, sample.replicates, _TASK_REPLICATES)
         groups = [rows.weights[:, start : start + _TASK_REPLICATES] for start in starts]
@@ -195,23 +217,21 @@ def fit_quantile_process(
     check_width(len(terms))
     memory = DEFAULT_MEMORY if memory is None else memory
     basis = find_basis(sample, terms=terms, x=x)
-    extent, n, weight = sample.fold(_measure, x, y)
-    if not basis.kept.any():
-        raise FitError("Every column of the quantile model is zero. Add an intercept or a term.")
-    scaling = extent.scaling(basis.kept)
+    extent, n, weight = sample.fold(_measure, basis.working, y)
+    scaling = Scaling.of(basis.working, extent)
     solve: _WholeRefit | _BandRefit
     if takes_every_row(n, len(scaling.columns), extent.longest, len(ascending), memory):
-        rows = _every_row(sample, x, y, scaling)
+        rows = _every_row(sample, y, scaling)
         structure = Structure.of(rows.x, rows.weights[:, 0])
         regression = structure.regression(rows.x, rows.y, scaling.tilt)
         solution = regression.solve(rows.weights[:, 0], ascending)
         if not solution.solved:
             raise FitError(NO_SOLUTION)
-        solve = _WholeRefit(x, y, scaling, structure, ascending)
+        solve = _WholeRefit(y, scaling, structure, ascending)
     else:
-        gram, squares = sample.fold(_second_moments, x, scaling, weight / n)
+        gram, squares = sample.fold(_second_moments, scaling, weight / n)
         gram = np.array(gram, order="C")
-        geometry = Geometry(x, y, scaling, gram, conjugate_directions(gram, -np.inf), weight / n, n)
+        geometry = Geometry(y, scaling, gram, conjugate_directions(gram), weight / n, n)
         row_bytes = held_row_bytes(extent.longest)
         solution, bands = fit_in_bands(sample, geometry, ascending, row_bytes, memory // 2)
         clustering = 1 + _CLUSTER_CORRELATION * max(n / sample.unit_count - 1, 0)

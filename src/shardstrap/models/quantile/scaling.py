@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from shardstrap.kernels.fours import RUN
 from shardstrap.kernels.packed_rows import Columns, Floats
+from shardstrap.models.basis import WorkingDesign
 
 #: The size of the jitter beside the outcome's: far above rounding, far below any real gap.
 JITTER = 1e-9
@@ -53,6 +55,36 @@ def pack(x: Any) -> tuple[Columns, Floats]:
     return columns, values
 
 
+def run_order(x: Any) -> tuple[NDArray[np.intp], int]:
+    """An order of the columns that starts with fours that are nonzero in the same rows.
+
+    Returns it with the number of columns in such fours. A dummy times a quartic gives one.
+    """
+    width = x.shape[1]
+    if not sparse.issparse(x):
+        return np.arange(width), width - width % RUN
+    marks = np.repeat(np.random.default_rng(0).random(x.shape[0]), np.diff(x.indptr))
+    _, kinds = np.unique(np.bincount(x.indices, marks, width), return_inverse=True)
+    order = np.argsort(kinds, kind="stable")
+    sizes = np.bincount(kinds)
+    rank = np.arange(width) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    in_run = rank < np.repeat(sizes - sizes % RUN, sizes)
+    return np.concatenate([order[in_run], order[~in_run]]), int(in_run.sum())
+
+
+def pack_runs(x: Any, leading: int) -> tuple[Columns, Floats, int]:
+    """The packed rows and their number of runs, for columns in `run_order`."""
+    if not sparse.issparse(x):
+        return *pack(x), leading // RUN
+    if leading == 0:
+        return *pack(x), 0
+    x.sort_indices()
+    # Padding points at the first columns, which exist, and multiplies them by zero.
+    fours, rest = pack(x[:, :leading]), pack(x[:, leading:])
+    columns = np.hstack([fours[0], rest[0] + np.uint16(leading) * (rest[1] != 0)])
+    return columns, np.hstack([fours[1], rest[1]]), fours[0].shape[1] // RUN
+
+
 def stack(matrices: list[Any]) -> Any:
     """Dense or CSR matrices, one under the other."""
     if len(matrices) == 1:
@@ -87,28 +119,33 @@ class Extent:
             max(self.longest, other.longest),
         )
 
-    def scaling(self, kept: NDArray[np.bool_]) -> "Scaling":
-        """The scaling of the columns in the mask `kept`."""
-        scales = power_of_two(self.sizes)
-        # The geometric mean is the outcome's typical size even when it has wild outliers.
-        outcome = 2.0 ** (self.exponents // max(self.nonzero, 1))
-        tilt = tilt_coefficients(self.sizes) * scales
-        return Scaling(kept, scales[kept], outcome, tilt[kept])
-
 
 @dataclass(frozen=True)
 class Scaling:
-    """Powers of two that bring the kept columns within one and the outcome near one."""
+    """From the data to the solver's columns and back.
 
-    kept: NDArray[np.bool_]
+    Those are the usable columns of the working design, in which residuals stand in for
+    ill-conditioned columns. Powers of two bring them within one, and the outcome near one.
+    """
+
+    working: WorkingDesign
     columns: Floats
     outcome: float
-    tilt: Floats  # on the scaled columns
+    tilt: Floats  # coefficients on the scaled columns
+
+    @classmethod
+    def of(cls, working: WorkingDesign, extent: Extent) -> "Scaling":
+        """The scaling for a working design of this extent."""
+        scales = power_of_two(extent.sizes)
+        # The geometric mean is the outcome's typical size even when it has wild outliers.
+        outcome = 2.0 ** (extent.exponents // max(extent.nonzero, 1))
+        tilt = tilt_coefficients(extent.sizes) * scales
+        return cls(working, scales[working.usable], outcome, tilt[working.usable])
 
     def design(self, x: Any) -> Any:
-        """The kept columns of `x`, scaled, in new memory."""
-        if not self.kept.all():
-            x = x[:, np.flatnonzero(self.kept)]
+        """The solver's columns from rows of the working design, in new memory."""
+        if not self.working.usable.all():
+            x = x[:, np.flatnonzero(self.working.usable)]
         if not sparse.issparse(x):
             return np.multiply(x, 1.0 / self.columns, order="C")
         entries = (x.data / self.columns[x.indices], x.indices.copy(), x.indptr.copy())
@@ -117,7 +154,8 @@ class Scaling:
         return scaled
 
     def restore(self, scaled: Floats) -> Floats:
-        """Coefficients (kept, ...) in the data's units, (p, ...) with zeros at dropped columns."""
-        coefficients = np.zeros((len(self.kept), *scaled.shape[1:]))
-        coefficients[self.kept] = (scaled.T * (self.outcome / self.columns)).T
-        return coefficients
+        """The design's coefficients (p, ...) from the solver's, with zeros at dropped columns."""
+        flat = np.zeros((len(self.working.usable), scaled[0].size))
+        flat[self.working.usable] = scaled.reshape(len(scaled), -1)
+        flat[self.working.usable] *= (self.outcome / self.columns)[:, None]
+        return self.working.in_design_terms(flat).reshape(-1, *scaled.shape[1:])

@@ -6,8 +6,8 @@ import numpy as np
 
 from shardstrap.engine.interrupt import check_interrupt
 from shardstrap.kernels.packed_rows import Floats
-from shardstrap.kernels.quantile_pivots import LOST
-from shardstrap.kernels.quantile_walk import RUNNING, SOLVED, Problem, advance, begin
+from shardstrap.kernels.quantile_state import LOST, Problem, Walk, begin
+from shardstrap.kernels.quantile_walk import RUNNING, SOLVED, advance
 
 NO_SOLUTION = (
     "The quantile regression could not be solved to rounding error, because its columns are "
@@ -23,19 +23,38 @@ class Solution(NamedTuple):
     solved: bool
 
 
+def _finish(problem: Problem, walk: Walk, taus: Floats, guesses: Floats, out: Floats) -> bool:
+    while (status := advance(problem, walk, taus, guesses, out)) == RUNNING:
+        check_interrupt()
+    return status == SOLVED
+
+
 def walk_taus(
     problem: Problem, weights: Floats, sums: Floats, taus: Floats, guesses: Floats | None
 ) -> tuple[Solution, Floats]:
     """Solve at ascending `taus`, starting near `guesses` (p, T).
 
-    Also returns the last tau's fit to the jittered outcome, (p,).
+    The first fit is the dearest, and hardest in a tail, so the walk starts at the most central
+    tau and goes outwards both ways. Also returns the last fit to the jittered outcome, (p,).
     """
     width = len(problem.gram)
-    starts = np.zeros((0, width)) if guesses is None else np.array(guesses.T, order="C")
+    centre = int(np.abs(taus - 0.5).argmin())
+    # The walk down comes first in these arrays, and each walk begins at the centre.
+    order = np.concatenate([np.arange(centre, -1, -1), np.arange(centre, len(taus))])
+    starts = np.zeros((0, width)) if guesses is None else np.array(guesses.T[order], order="C")
+    path, out = taus[order], np.zeros((len(order), width))
     walk = begin(problem, weights, sums)
-    out = np.zeros((len(taus), width))
-    while (status := advance(problem, walk, taus, starts, out)) == RUNNING:
-        check_interrupt()
+    solved = _finish(problem, walk, path[:1], starts[:1], out[:1])
     vertex = walk.vertex
-    solution = Solution(out.T, vertex.edges[:, vertex.basis == LOST], status == SOLVED)
-    return solution, vertex.coefficients
+    lost = vertex.edges[:width, vertex.basis == LOST]
+    if len(taus) > 1:
+        state = [array for array in vertex if array is not vertex.weights]
+        state += [walk.residuals, walk.progress]
+        at_centre = [array.copy() for array in state]
+        down, up = slice(centre + 1), slice(centre + 1, None)
+        solved = solved and _finish(problem, walk, path[down], starts[down], out[down])
+        for array, saved in zip(state, at_centre, strict=True):
+            array[...] = saved
+        solved = solved and _finish(problem, walk, path[up], starts[up], out[up])
+    coefficients = np.concatenate([out[centre::-1], out[centre + 2 :]]).T
+    return Solution(coefficients, lost, solved), vertex.coefficients[:width].copy()

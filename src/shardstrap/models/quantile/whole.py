@@ -1,29 +1,33 @@
 """Solving with every row at hand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from shardstrap.kernels.packed_rows import Floats, conjugate_directions, gram_matrix
-from shardstrap.kernels.quantile_walk import Problem, pose, weighted_sums
+from shardstrap.kernels.quantile_state import Problem, pose, weighted_sums
 from shardstrap.models.quantile.blocks import Block, Indices, find_blocks
-from shardstrap.models.quantile.scaling import jitter_for, pack
+from shardstrap.models.quantile.scaling import jitter_for, pack, pack_runs, run_order
 from shardstrap.models.quantile.walking import Solution, walk_taus
 
 
 class _Factors(NamedTuple):
+    is_sparse: bool
+    in_runs: int  # how many of the block's first columns form runs of four
     gram: Floats
     conjugate: Floats
 
 
-def _block_design(x: Any, block: Block, rows: Indices) -> Any:
+def _block_design(x: Any, block: Block, rows: Indices, *, is_sparse: bool) -> Any:
     if block.markers:
-        x = x[rows][:, block.columns]
-    if not sparse.issparse(x) and 2 * np.count_nonzero(x, axis=1).max(initial=0) <= x.shape[1]:
+        x = x[rows]
+    if not np.array_equal(block.columns, np.arange(x.shape[1])):
+        x = x[:, block.columns]
+    if is_sparse:
         return sparse.csr_array(x)
-    return x
+    return x.toarray() if sparse.issparse(x) else x
 
 
 @dataclass(frozen=True)
@@ -37,16 +41,22 @@ class Structure:
 
     @classmethod
     def of(cls, x: Any, weights: Floats) -> "Structure":
-        """Study `x` (n, p) under positive `weights` (n,)."""
+        """Study `x` (n, p) under `weights` (n,)."""
         blocks, mixing = find_blocks(x)
         factors = []
-        for block in blocks:
+        for position, block in enumerate(blocks):
             rows = block.rows(x)
-            columns, values = pack(_block_design(x, block, rows))
-            typical = weights[rows] / weights[rows].mean()
-            gram = gram_matrix(columns, values, typical, len(block.columns))
-            factors.append(_Factors(gram, conjugate_directions(gram, -np.inf)))
-        return cls(blocks, factors, mixing, np.linalg.inv(mixing))
+            design = _block_design(x, block, rows, is_sparse=sparse.issparse(x))
+            longest = (design != 0).sum(axis=1).max()
+            # A dense row is all runs, which take about a third of the time per entry.
+            is_sparse = bool(3 * longest <= len(block.columns))
+            design = _block_design(x, block, rows, is_sparse=is_sparse)
+            order, in_runs = run_order(design)
+            blocks[position] = replace(block, columns=block.columns[order])
+            gram = gram_matrix(*pack(design), weights[rows] / weights[rows].mean(), len(order))
+            gram = np.array(gram[np.ix_(order, order)], order="C")
+            factors.append(_Factors(is_sparse, in_runs, gram, conjugate_directions(gram)))
+        return cls(blocks, factors, mixing, np.asarray(np.linalg.inv(mixing), float))
 
     def regression(self, x: Any, y: Floats, tilt: Floats) -> "Regression":
         """Lay out the rows that this structure came from. `tilt` is `Scaling.tilt`."""
@@ -54,10 +64,11 @@ class Structure:
         pieces = []
         for block, factors in zip(self.blocks, self.factors, strict=True):
             rows = block.rows(x)
-            columns, values = pack(_block_design(x, block, rows))
+            design = _block_design(x, block, rows, is_sparse=factors.is_sparse)
+            packed = pack_runs(design, factors.in_runs)
             # Copies, since arrays that come from another process may be read-only.
             gram, conjugate = factors.gram.copy(), factors.conjugate.copy()
-            problem = pose(columns, values, y[rows], jitter[rows], tilted[rows], gram, conjugate)
+            problem = pose(*packed, y[rows], jitter[rows], tilted[rows], gram, conjugate)
             pieces.append((rows, problem))
         return Regression(self, pieces)
 
@@ -79,7 +90,7 @@ class Regression:
             own = weights[rows]
             own /= own.mean() or 1.0
             start = None if mixed is None else mixed[block.columns]
-            part, _ = walk_taus(problem, own, weighted_sums(problem, own), np.array(taus), start)
+            part, _ = walk_taus(problem, own, weighted_sums(problem, own), taus, start)
             coefficients[block.columns] = part.coefficients
             lost.append(structure.unmixing[:, block.columns] @ part.lost)
             solved &= part.solved
