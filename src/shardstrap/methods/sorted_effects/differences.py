@@ -115,7 +115,9 @@ def differentiate(
             widest = np.where(np.isnan(typical_slope[rows]), slope, typical_slope[rows])
             typical_slope[rows] = widest
             roughness = np.abs(signed_sum(_FOURTH_DIFFERENCE, nodes, noise)) / step
-            smooth = (roughness <= _SMOOTH * np.maximum(slope, widest)).all(axis=1)
+            # A one-sided second derivative is the least accurate rule, by an order in the step.
+            tolerance = _SMOOTH if order == 1 or position == 2 else _SMOOTH / 100
+            smooth = (roughness <= tolerance * np.maximum(slope, widest)).all(axis=1)
             derivative = signed_sum(_RULES[order, position], nodes, noise) / (12 * step**order)
             result[rows[smooth]] = derivative[smooth]
             pending[rows[smooth]] = False
