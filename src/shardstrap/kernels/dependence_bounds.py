@@ -25,6 +25,7 @@ Integers = NDArray[np.int64]
 VERTICAL = 1e300
 # A share this close to a target counts as reaching it.
 SLACK = 1e-12
+_MOST_TRIALS = 200
 
 
 @inlined
@@ -92,6 +93,27 @@ def _mean_bound(
     return flat * mean + (1.0 - flat) * tail_mean
 
 
+@inlined
+def _potential_means(
+    values: Floats,
+    starts: Integers,
+    cdf: Floats,
+    area: Floats,
+    propensity: Floats,
+    cell_share: Floats,
+    c: float,
+    upper: bool,
+) -> tuple[float, float]:
+    """The treated and untreated means whose difference is the ATE's upper or lower bound."""
+    treated = untreated = 0.0
+    for zero in range(0, len(propensity), 2):
+        first, middle, stop = starts[zero], starts[zero + 1], starts[zero + 2]
+        share, p, q = cell_share[zero], propensity[zero], propensity[zero + 1]
+        untreated += share * _mean_bound(values, cdf, area, first, middle, p, c, not upper)
+        treated += share * _mean_bound(values, cdf, area, middle, stop, q, c, upper)
+    return treated, untreated
+
+
 @compiled
 def average_effect_bounds(
     values: Floats,
@@ -127,37 +149,26 @@ def average_effect_bounds(
             outcome_mean += share * area[starts[segment + 1] - 1]
             treated_share += share * (segment & 1)
 
-        # The grid's points, then a bisection, share the loop that adds up the cells.
-        low, high = 0.0, 1.0
-        for trial in range(2 * len(c) + 48):
-            on_grid = trial < 2 * len(c)
-            if on_grid:
-                level, upper = c[trial >> 1], trial & 1 == 1
+        p, q = propensity[r], cell_share[r]
+        for i in range(2 * len(c)):
+            one, zero = _potential_means(values, starts, row, area, p, q, c[i >> 1], i & 1 == 1)
+            ate[r, i >> 1, i & 1] = one - zero
+            att[r, i >> 1, i & 1] = (outcome_mean - zero) / treated_share
+
+        # Regula falsi, Illinois variant, after a look at both ends.
+        low, high, above, below, last, level = 0.0, 1.0, 0.0, 0.0, 0, 0.0
+        for trial in range(_MOST_TRIALS):
+            one, zero = _potential_means(values, starts, row, area, p, q, level, not at_least)
+            slack = sign * (one - zero - threshold)
+            if slack > 0.0:
+                low, above, below, last = level, slack, below * (0.5 if last > 0 else 1.0), 1
             else:
-                level = 0.0 if trial == 2 * len(c) else 0.5 * (low + high)
-                upper = not at_least
-            treated = untreated = 0.0
-            for segment in range(2 * cells):
-                is_treated = segment & 1 == 1
-                bound = cell_share[r, segment] * _mean_bound(
-                    values,
-                    row,
-                    area,
-                    starts[segment],
-                    starts[segment + 1],
-                    propensity[r, segment],
-                    level,
-                    upper == is_treated,
-                )
-                treated += bound if is_treated else 0.0
-                untreated += 0.0 if is_treated else bound
-            if on_grid:
-                ate[r, trial >> 1, trial & 1] = treated - untreated
-                att[r, trial >> 1, trial & 1] = (outcome_mean - untreated) / treated_share
-            elif sign * (treated - untreated - threshold) > 0.0:
-                low = level
-            else:
-                high = level
+                high, below, above, last = level, slack, above * (0.5 if last < 0 else 1.0), -1
+            if high - low < SLACK:
+                break
+            # Staying off the ends closes the bracket, even where the bound is flat.
+            fraction = min(max(above / (above - below), 1e-3), 1.0 - 1e-3)
+            level = 1.0 if trial == 0 else low + (high - low) * (fraction if below else 0.5)
         point[r] = high
 
 

@@ -132,6 +132,8 @@ def cellwise_gains(
                 a, b = steep_slope(p, c[k]), flat_slope(p, c[k])
                 steep, flat = steep_slope(q, c[k]), flat_slope(q, c[k])
                 ranked, free = _compare_steps(steps, count, a, b, steep, flat)
+                if ranked == 0.0:  # The bounds only fall as c, which is sorted, grows.
+                    break
                 gains[r, 0, k] += share * min(ranked, 1.0)
                 gains[r, 1, k] += share * min(free, ranked, 1.0)
             count, leading, before = 0, 0.0, 0.0

@@ -27,7 +27,7 @@ def add_mean_bounds(
                 area[node] = areas[i, node] + arm * shift[node]
             mean = area[steps]
             for k in range(len(c)):
-                flat[k] = flat_slope(p, c[k]) if p > 0.0 else float(c[k] == 0.0)
+                flat[k] = flat_slope(p, c[k]) if p > 0.0 else 1.0 * (c[k] == 0.0)
                 # Any tail inside the first step has that step's mean.
                 tail[k] = min(max(tail_share(p, c[k]) * steps, 1.0), steps) if p > 0.0 else 1.0
             for k in range(len(c)):

@@ -91,7 +91,7 @@ def test_c_of_one_gives_manskis_worst_case_bounds():
 
 
 @pytest.mark.parametrize(
-    ("direction", "threshold", "side"), [("at_least", -1, 0), ("at_most", 3, 1)]
+    ("direction", "threshold", "side"), [("at_least", 0.5, 0), ("at_most", 3, 1)]
 )
 def test_the_ate_bound_meets_the_threshold_at_the_breakdown_point(direction, threshold, side):
     frame = random_study(1)

@@ -61,7 +61,9 @@ def test_a_conclusion_that_fails_from_the_start_is_a_result_said_in_words():
     assert not result.tables["frontier"][["estimate", "band_lower"]].any(axis=None)
     assert result.tables["area"].holds.tolist() == [False]
     assert "fails even under random assignment" in result.sentence()
-    assert any("at least 90% gain already fails at c = t = 0" in note for note in result.notes)
+    assert any(
+        "at least 90% of units gain already fails at c = t = 0" in note for note in result.notes
+    )
 
 
 def test_a_conclusion_that_needs_no_assumption_never_breaks_down():

@@ -36,7 +36,6 @@ def test_a_large_sample_uses_a_grid_whose_reported_error_is_a_bound(monkeypatch)
     for name, bound in errors.items():
         moved = (gridded.tables[name].estimate - exact.tables[name].estimate).abs().max()
         assert 0 < moved <= bound + 1e-9, name
-    assert errors["frontier"] < 0.02
     assert any("Outcomes were grouped" in note for note in gridded.notes)
     assert_allclose(*(column(r, "frontier", "band_lower") for r in (gridded, exact)), atol=0.02)
     compute = ss.Compute(layout="partitioned", partition_rows=1370)

@@ -33,7 +33,7 @@ def data_notes(atoms: Atoms, theta: Distributions, options: BreakdownOptions) ->
     if atoms.rows is not None and (fewest := np.bincount(atoms.rows.segment).min()) < _FEW_ROWS:
         notes.append(
             f"The smallest arm of a cell has {fewest} row{'s' * int(fewest > 1)}, so its bounds "
-            "are too narrow and its bootstrap is rough. Coarser cells would help."
+            "may be too narrow and its bootstrap rough. Coarser cells would help."
         )
     return notes
 

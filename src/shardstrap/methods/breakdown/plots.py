@@ -49,6 +49,11 @@ def _effect_reach(result: Result) -> float:
     return _reach(result, max(2 * result.tables["breakdown_point"]["estimate"].iloc[0], 0.2))
 
 
+def _frontier_reach(result: Result) -> float:
+    frontier = result.tables["frontier"]
+    return _reach(result, 1.2 * max(frontier["c"][frontier["estimate"] > 1e-9], default=0.0))
+
+
 def _some(values: pd.Series[float]) -> list[float]:
     """The distinct values, thinned evenly if there are too many for a panel each."""
     distinct = values.unique()
@@ -97,7 +102,6 @@ def _frontier_panels(result: Result, title: str) -> tuple[Figure, dict[float, Ax
     shares = _some(frontier["share"])
     claims = [share_claim(result.details, share) for share in shares]
     figure, panels = _panels([text[0].upper() + text[1:] for text in claims], title, _T_LABEL)
-    reach = _reach(result, 1.2 * max(frontier["c"][frontier["estimate"] > 1e-9], default=0.0))
     for share, axes in zip(shares, panels, strict=True):
         rows = frontier[frontier["share"] == share]
         if area["holds"][share]:
@@ -108,8 +112,6 @@ def _frontier_panels(result: Result, title: str) -> tuple[Figure, dict[float, Ax
             words = f"Fails already at {where}"
             axes.text(0.5, 0.5, words, ha="center", color=GREY, transform=axes.transAxes)
         axes.set_ylim(0, 1.03)
-    for axes in panels:
-        _draw_scale(axes, result, reach)
     return figure, dict(zip(shares, panels, strict=True))
 
 
@@ -124,6 +126,7 @@ def frontier_figure(result: Result) -> Figure:
         fill(rows["c"], rows["estimate"], alpha=0.14, label="Robust region")
         label = f"Under the {100 * options['level']:g}% uniform lower band"
         fill(*_band_steps(rows), step="pre", alpha=0.42, label=label)
+        _draw_scale(axes, result, _frontier_reach(result))
     add_legend(figure)
     return figure
 
@@ -146,6 +149,7 @@ def steps_figure(result: Result) -> Figure:
             if chosen and not axes.texts:
                 words = f"Step {step:g}"
                 axes.text(0.97, 0.9, words, ha="right", color=colour(1), transform=axes.transAxes)
+        _draw_scale(axes, result, _frontier_reach(result))
     add_legend(figure)
     return figure
 
@@ -156,8 +160,10 @@ def _draw_bounds(axes: Axes, rows: pd.DataFrame, reach: float, level: float) -> 
     lower, upper = (shown[shown["side"] == side] for side in ("lower", "upper"))
     fill = partial(axes.fill_between, lower["c"], color=colour(0), linewidth=0)
     fill(lower["estimate"], upper["estimate"], alpha=0.32, label="Estimated bounds")
+    label = f"{100 * level:g}% pointwise intervals"
+    fill(lower["lower"], upper["upper"], alpha=0.14, label=label)
     label = f"{100 * level:g}% uniform band"
-    fill(lower["band_lower"], upper["band_upper"], alpha=0.12, label=label)
+    fill(lower["band_lower"], upper["band_upper"], alpha=0.09, label=label)
     for side in (lower, upper):
         marker = "o" if len(side) == 1 else ""
         axes.plot(side["c"], side["estimate"], color=colour(0), linewidth=1.5, marker=marker)
@@ -166,17 +172,19 @@ def _draw_bounds(axes: Axes, rows: pd.DataFrame, reach: float, level: float) -> 
 def average_figure(result: Result, table: str) -> Figure:
     """Bounds on the ATE, with its breakdown point, or on the ATT."""
     options, reach = result.details, _effect_reach(result)
-    whom = "" if table == "ate" else " for the treated"
+    whom = "" if table == "ate" else " on the treated"
     figure, axes = new_figure(
-        title=f"Bounds on the average effect of {options['treatment']}{whom}",
+        title=f"Bounds on the average treatment effect{whom} ({table.upper()})",
         xlabel=f"{_C_LABEL} (change in the chance of treatment)",
-        ylabel=f"Effect on {options['outcome']}",
+        ylabel=f"Effect of {options['treatment']} on {options['outcome']}",
     )
     _draw_bounds(axes, result.tables[table], reach, options["level"])
     draw_reference(axes, options["ate_threshold"] if table == "ate" else 0.0)
-    point = result.tables["breakdown_point"]["estimate"].iloc[0]
+    point, lower = result.tables["breakdown_point"].iloc[0][["estimate", "lower"]]
     if table == "ate" and 0 < point <= reach and point < 1:
         draw_reference(axes, point, label=f"Breakdown point: c = {point:.3f}", vertical=True)
+        label = f"Its {100 * options['level']:g}% lower bound: c = {lower:.3f}"
+        axes.axvline(lower, color=GREY, linewidth=0.9, linestyle=":", label=label)
     _draw_scale(axes, result, reach)
     add_legend(figure)
     return figure
@@ -203,9 +211,10 @@ def quantile_figure(result: Result) -> Figure:
 
 def benefit_figure(result: Result) -> Figure:
     """Bounds on the share who gain, for each t."""
-    share = f"hare who {gain_words(result.details)}"
-    title = f"Bounds on the s{share} from {result.details['treatment']}"
-    figure = _bounds_panels(result, "benefit", "t", "Free to change rank: t =", title, f"S{share}")
+    gain = gain_words(result.details)
+    title = f"Bounds on the share who {gain} from {result.details['treatment']}"
+    ylabel = f"Share who {gain}"
+    figure = _bounds_panels(result, "benefit", "t", "Free to change rank: t =", title, ylabel)
     figure.axes[0].set_ylim(0, 1.02)
     return figure
 

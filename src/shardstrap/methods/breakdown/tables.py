@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from shardstrap.inference.bands import curve_band, standard_errors
+from shardstrap.inference.bands import normal_quantile, standard_errors, sup_t_critical_value
 from shardstrap.methods.breakdown.bounds import AverageEffects
 from shardstrap.methods.breakdown.distributions import Floats
 from shardstrap.methods.breakdown.margins import allowed_misses
 from shardstrap.methods.breakdown.options import BreakdownOptions
 
 SIDES = ("lower", "upper")
+# A normal draw is seldom further than this many standard errors from its mean.
+_MOST_ERRORS = 4.0
 
 
 @dataclass
@@ -42,13 +44,27 @@ class Tables:
     ) -> None:
         """Both sides of an identified set against c and other keys, with one uniform band."""
         self.draws[name] = draws.reshape(len(draws), -1)
+        centre, level = estimate.ravel(), self.options.level
+        deviations = self.draws[name] - centre
         # Bounds on quantiles and shares often sit on one value in most draws, which makes
         # an interquartile range far too small a scale.
-        band = curve_band(
-            estimate.ravel(), self.draws[name], self.options.level, scale="sd", bounds=limits
+        error = standard_errors(self.draws[name], "sd")
+        # Where they then jump, even the standard deviation would let a few points set the
+        # critical value for all. Such a point gets a wider band of its own instead.
+        largest = np.fmax.reduce(np.abs(deviations))
+        scale = np.where(error > 0, np.maximum(error, largest / _MOST_ERRORS), error)
+        pointwise = normal_quantile((1 + level) / 2) * error
+        uniform = sup_t_critical_value(deviations, scale, level) * scale
+        self.add(
+            name,
+            {"c": self.options.grid, **keys, "side": SIDES},
+            estimate=centre,
+            std_error=error,
+            lower=np.clip(centre - pointwise, *limits),
+            upper=np.clip(centre + pointwise, *limits),
+            band_lower=np.clip(centre - uniform, *limits),
+            band_upper=np.clip(centre + uniform, *limits),
         )
-        keys = {"c": self.options.grid, **keys, "side": SIDES}
-        self.add(name, keys, estimate=estimate, **band.columns())
 
     def add_average_effects(self, estimate: AverageEffects, draws: AverageEffects) -> None:
         """The tables `breakdown_point`, `ate` and `att`."""

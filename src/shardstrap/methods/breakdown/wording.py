@@ -26,9 +26,9 @@ def ate_claim(options: Mapping[str, Any], *, named: bool = False) -> str:
 
 
 def share_claim(options: Mapping[str, Any], share: float) -> str:
-    """Such as "at least 25% gain and the ATE is at least 0"."""
+    """Such as "at least 25% of units gain and the ATE is at least 0"."""
     amount = f"{_relation(options)} {100 * share:g}%"
     if options["max_share"] is not None:
         amount = f"between {100 * share:g}% and {100 * options['max_share']:g}%"
-    claim = f"{amount} {gain_words(options)}"
+    claim = f"{amount} of units {gain_words(options)}"
     return f"{claim} {options['joint']} {ate_claim(options)}" if options["joint"] else claim
