@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar on a terminal or in a notebook, a line now and then in a log."""
+"""Progress on standard error: a bar on a terminal or in a notebook, a rare line in a log."""
 
 import sys
 import threading

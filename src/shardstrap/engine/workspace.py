@@ -156,6 +156,6 @@ def _clusters(found: Survey, resampling: Resampling) -> int | None:
     if len(levels) < 2:
         raise DataError(
             f"The cluster column {resampling.cluster!r} has only one cluster in the rows used, so "
-            "there is nothing to resample. Choose a column with many values, or leave cluster unset."
+            "there is nothing to resample. Choose a column with many values, or unset cluster."
         )
     return len(levels)
