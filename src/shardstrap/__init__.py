@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from shardstrap.data.source import Data
     from shardstrap.engine.compute import Compute
     from shardstrap.engine.resampling import Resampling
-    from shardstrap.methods.bootstrap import bootstrap
+    from shardstrap.methods.bootstrap import Folds, bootstrap
     from shardstrap.methods.breakdown import breakdown
     from shardstrap.methods.iv_frechet import iv_frechet
     from shardstrap.methods.registry import load
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Compute",
     "Data",
+    "Folds",
     "Resampling",
     "Result",
     "ShardstrapError",
@@ -40,6 +41,7 @@ __all__ = [
 _HOMES = {
     "Compute": "engine.compute",
     "Data": "data.source",
+    "Folds": "methods.bootstrap",
     "Resampling": "engine.resampling",
     "Result": "results.result",
     "load": "methods.registry",
