@@ -55,7 +55,8 @@ def print_plans(config: Config, *, as_json: bool) -> int:
     """Print each variant's plan, and return the exit status."""
     with Workspace(config.compute, config.storage_options) as workspace:
         attempts = plan_variants(config, workspace)
-    blocks, entries = [], []
+    blocks: list[str] = []
+    entries: list[dict[str, object]] = []
     for attempt in attempts:
         variant, planned = attempt.variant, attempt.planned
         method = variant.analysis.result_type.method

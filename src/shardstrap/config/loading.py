@@ -19,7 +19,7 @@ from shardstrap.data.source import Data
 from shardstrap.data.storage import redact
 from shardstrap.engine.compute import Compute
 from shardstrap.engine.resampling import Resampling
-from shardstrap.errors import OptionError, suggestion
+from shardstrap.errors import OptionError, ShardstrapError, suggestion
 from shardstrap.methods.registry import analysis_type
 from shardstrap.report.checks import Check
 from shardstrap.report.manifest import RESERVED_NAMES
@@ -69,7 +69,7 @@ def build_config(
         variants = _variants(values, shared, folder, date, overrides)
         compute = _compute(_settings(values, "compute"), folder, date, overrides)
         checks = _checks(values, variants, date)
-    except OptionError as error:
+    except ShardstrapError as error:
         raise OptionError(redact(f"{path.name}: {error}", storage_options)) from None
     public = {key: value for key, value in values.items() if key != "storage_options"}
     return Config(
@@ -193,7 +193,7 @@ def _data(
         settings["path"], folder = overrides.data, Path.cwd()
     if "path" not in settings:
         raise OptionError('It has no data. Add path = "..." under [data], or pass --data.')
-    return Data(**settings | {"path": _resolve("path", settings["path"], folder, date)})
+    return Data(_resolve("path", settings.pop("path"), folder, date), **settings)
 
 
 def _compute(
@@ -325,5 +325,5 @@ def _within(place: str) -> Iterator[None]:
     """Say in which part of the config an error arose."""
     try:
         yield
-    except OptionError as error:
+    except ShardstrapError as error:
         raise OptionError(f"{place}: {error}" if place else str(error)) from None

@@ -107,7 +107,7 @@ def rebuild_report(folder: Location) -> Location:
             "Give the folder that `shardstrap run` wrote with --out."
         )
     results: Results = {}
-    contents = {}
+    contents: dict[str, Content] = {}
     for analysis in manifest.analyses:
         done = [variant for variant in analysis.variants if variant.error is None]
         results |= {variant.folder: load_variant(folder, variant) for variant in done}

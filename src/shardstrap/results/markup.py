@@ -122,7 +122,7 @@ def table_csv(frame: pd.DataFrame) -> bytes:
         if not pd.api.types.is_numeric_dtype(column):
             safe.isetitem(position, column.astype(object).map(_defuse).to_numpy())
     safe.columns = pd.Index([_defuse(str(name)) for name in safe.columns])
-    text = safe.to_csv(index=False, lineterminator="\r\n")
+    text: str = safe.to_csv(index=False, lineterminator="\r\n")
     # Excel reads UTF-8 only after a byte-order mark, which plain ASCII has no need of.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 

@@ -107,7 +107,7 @@ def _read_fields(folder: Location, record: Mapping[str, Any]) -> dict[str, Any]:
     def inside(name: str) -> Location:
         if not (is_plain_name(record["data_folder"]) and is_plain_name(name)):
             raise ValueError("a file name leads out of the folder")
-        return folder / record["data_folder"] / name
+        return folder / str(record["data_folder"]) / name
 
     fields = {name: record[name] for name in ("n", "notes", "details", "provenance")}
     fields["failures"] = {int(number): why for number, why in record["failures"].items()}
