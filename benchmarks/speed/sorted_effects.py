@@ -89,14 +89,15 @@ class Job:
     def fastest(self, candidates):
         """The name of the quickest of the peer's settings that agree with our draws."""
         trial = max(2, self.peer_draws // 20)
-        expected, seconds = self.ours(trial), {}
+        expected = self.ours(self.peer_draws)
         with one_core():
-            for name, (make, x) in candidates.items():
-                run = self.peer(make, x, trial)
-                # A margin, so that the winner also agrees in the draws not tried here.
-                if np.abs(run.value - expected).max() < AGREEMENT / 4:
-                    seconds[name] = run.seconds
-        return min(seconds, key=seconds.get)
+            trials = {name: self.peer(*setting, trial) for name, setting in candidates.items()}
+            for name in sorted(trials, key=lambda name: trials[name].seconds):
+                if agree(expected, trials[name].value) and agree(
+                    expected, self.peer(*candidates[name]).value
+                ):
+                    return name
+        raise AssertionError("None of the peer's settings gives our draws.")
 
     def compare(self, table, work, candidates, name=None, **targets):
         name = name or self.fastest(candidates)
@@ -106,6 +107,10 @@ class Job:
         table.compare(
             f"{work} (peer: {name}{scaled})", self.ours, peer, check, warm=warm, **targets
         )
+
+
+def agree(ours, peer):
+    return np.abs(ours[: len(peer)] - peer).max() <= AGREEMENT
 
 
 def check(ours, peer):
@@ -127,7 +132,7 @@ def logit_job(frame, outcome, treatment, controls, draws, peer_draws):
     candidates = {
         f"{solver}, tol={tol:g}": (partial(logit, solver=solver, tol=tol, max_iter=1000), x)
         for solver in ("newton-cholesky", "lbfgs")
-        for tol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+        for tol in (1e-5, 1e-6, 1e-7, 1e-8)
     }
     return Job(call, draws, peer_draws, y, sampling, slice(None), effects), candidates
 

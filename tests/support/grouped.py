@@ -39,6 +39,10 @@ def people_frame(count=40, seed=0, sizes=(15, 40)):
     return frame.sample(frac=1, random_state=seed).reset_index(drop=True)
 
 
+def as_labels(frame, *columns):
+    return frame.assign(**{name: name + frame[name].astype(str) for name in columns})
+
+
 def curve(result, term, estimator="unprojected", column="estimate"):
     table = result.tables["coefficients"]
     return table[(table.estimator == estimator) & (table.term == term)][column].to_numpy()

@@ -1,27 +1,38 @@
-"""The change in a choice probability when the index moves between two levels."""
+"""The change in a logit's probability when its index moves between two levels."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from shardstrap.kernels.elementary import exp
 from shardstrap.kernels.jit import compiled
-from shardstrap.kernels.links import logistic, normal_cdf
 
 Floats = NDArray[np.float64]
 
-
-@compiled
-def logit_change(index: Floats, start: Floats, stop: Floats) -> None:
-    """Overwrite the (rows, R) index with F(index + stop) - F(index + start), given (R,) each."""
-    for row in range(index.shape[0]):
-        values = index[row]
-        for r in range(len(values)):
-            values[r] = logistic(values[r] + stop[r]) - logistic(values[r] + start[r])
+#: The largest move of the index for which `logit_change` cannot overflow.
+LARGEST_MOVE = 50.0
+_LOWEST_INDEX = -300.0
+_TILE_CELLS = 512
 
 
 @compiled
-def probit_change(index: Floats, start: Floats, stop: Floats) -> None:
-    """As `logit_change`, with the normal distribution function."""
-    for row in range(index.shape[0]):
-        values = index[row]
-        for r in range(len(values)):
-            values[r] = normal_cdf(values[r] + stop[r]) - normal_cdf(values[r] + start[r])
+def logit_change(index: Floats, start: Floats, move: Floats) -> None:
+    """Overwrite the (rows, R) index with F(index + start + move) - F(index + start).
+
+    `start` and `move` are (R,). With e = exp(-index - start) and q = exp(-move), the change is
+    e (1 - q) / ((1 + e) (1 + e q)): one exponential and one division, and no cancellation.
+    """
+    replicates = len(start)
+    # Repeating the (R,) values over a tile of rows makes one long loop, whatever R is.
+    size = max(_TILE_CELLS // replicates, 1) * replicates
+    starts, odds, gains = np.empty(size), np.empty(size), np.empty(size)
+    for r in range(replicates):
+        q, gain = np.exp(-move[r]), -np.expm1(-move[r])
+        for i in range(r, size, replicates):
+            starts[i], odds[i], gains[i] = start[r], q, gain
+    flat = index.reshape(-1)
+    for first in range(0, flat.size, size):
+        tile = flat[first : first + size]
+        for i in range(len(tile)):
+            at = tile[i] + starts[i]
+            e = exp(-(_LOWEST_INDEX if at < _LOWEST_INDEX else at))
+            tile[i] = e * gains[i] / ((1.0 + e) * (1.0 + e * odds[i]))

@@ -11,6 +11,7 @@ from support.grouped import (
     GRID,
     MODEL,
     Plain,
+    as_labels,
     assert_same_results,
     curve,
     diagnostic,
@@ -145,7 +146,7 @@ def test_with_a_baseline_the_level_is_what_is_projected():
 @pytest.mark.parametrize("absorb", [["state"], ["year", "state", "kind"]])
 @pytest.mark.parametrize("cluster", [None, "state"])
 def test_absorbing_equals_dummies_in_every_column_and_draw(absorb, cluster):
-    frame = group_frame(90).astype({"state": str, "year": str})
+    frame = as_labels(group_frame(90), "state", "year")
     absorbed = fit(frame, cluster, absorb=absorb, weights="pop")
     dummies = fit(frame, cluster, exog=["control", *absorb], weights="pop")
     table = dummies.tables["coefficients"]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from linearmodels.iv import IV2SLS
 from scipy.optimize import isotonic_regression
-from support.grouped import COLUMNS, MODEL, Plain, curve, group_frame, people_frame
+from support.grouped import COLUMNS, MODEL, Plain, as_labels, curve, group_frame, people_frame
 
 import shardstrap as ss
 from shardstrap.methods.iv_frechet import EXAMPLES, prediction
@@ -48,8 +48,7 @@ def test_prediction_errors_are_those_of_2sls_at_a_fixed_point():
 @pytest.mark.parametrize("cluster", [None, "state"])
 def test_predictions_with_absorbed_effects_equal_those_with_dummies(cluster, monkeypatch):
     monkeypatch.setattr(prediction, "_CELLS", 1000)
-    frame = group_frame(90)
-    text = frame.astype({"state": str, "year": str})
+    text = as_labels(group_frame(90), "state", "year")
     options = {"cluster": cluster, "weights": "pop"}
     absorbed = fit(text, absorb=["state", "year"], **options).predict(text[:7])
     dummies = fit(text, exog=["control", "state", "year"], **options).predict(text[:7])

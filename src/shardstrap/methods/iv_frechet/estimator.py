@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shardstrap.engine.weights import read_only
 from shardstrap.errors import DataError
 from shardstrap.kernels.isotonic import project_curves
 from shardstrap.methods.iv_frechet.groups import Groups, decreasing
@@ -74,7 +75,7 @@ def grid_spacing(grid: Floats) -> Floats:
 def projected(curves: Floats, spacing: Floats) -> Floats:
     """The nearest non-decreasing curves, (n, T), in the 2-Wasserstein distance."""
     result = np.array(curves, dtype=np.float64, order="C")
-    project_curves(result, spacing)
+    project_curves(result, read_only(spacing))
     return result
 
 

@@ -28,7 +28,9 @@ from shardstrap.methods.roc.tables import Tables
 from shardstrap.models.regression import fit_model
 
 #: Sorting a score and keeping its cells, beyond the spare copy that the planner allows for.
-_SORTING_BYTES = 32
+_SORTING_BYTES = 24
+#: Up to here a fold's Python overhead outweighs the cache, and larger blocks are faster.
+_SMALL_ROWS = 8_000
 #: Histogram cells for each square root of the rows, at the usual tolerance.
 _CELLS_PER_ROOT = 160
 
@@ -111,13 +113,13 @@ class RocAnalysis(Analysis[RocOptions]):
             row_bytes=9
             + sum(design.row_bytes for design in builder.designs)
             + 8 * len(options.scores)
-            + scores * (16 + 8 * areas + _SORTING_BYTES),
+            + scores * (24 + 8 * areas + _SORTING_BYTES),
             replicate_bytes=results + refitting * (fitting + tracing),
             resident_replicate_bytes=results + refitting * (fitting + sorting),
             fixed_bytes=48 * features**2 + 24 * cluster_cells + scores * tracing,
             passes=4 * fitted + scores * (2 + (points > 0)) if refitting else 1,
             setup_passes=3 + 8 * fitted + scores * (4 if refitting else 9),
-            block=64 if n <= SORTED_ROWS else 32,
+            block=128 if n <= _SMALL_ROWS else 32,
             draws=0 if options.inference == "analytic" else None,
         )
 

@@ -76,9 +76,8 @@ def _with_features(
         placements *= scale[:, None]
         arrays[score.derived("value")] = values
         arrays[score.derived("areas")] = placements.reshape(-1, len(spans))[codes]
-        if score.model is None:
-            arrays[score.derived("codes")] = codes
-        else:
+        arrays[score.derived("codes")] = codes
+        if score.model is not None:
             arrays[score.derived("residual")] = links.score(score.model, values, part["y"])
     return part.with_arrays(**arrays)
 
@@ -95,10 +94,11 @@ def _tolerances(conventional: Floats, scores: int) -> Floats:
     return np.maximum(tolerances, 1e-12)
 
 
-def _exact_tracer(score: Score, ranking: Ranking, n: int, classes: Classes) -> refit.Tracer:
+def _exact_tracer(score: Score, ranking: Ranking, sample: Sample, classes: Classes) -> refit.Tracer:
+    codes = score.derived("codes")
     if score.fit is None:
-        return refit.FixedOrder(score.derived("codes"), len(ranking.low))
-    return refit.MovingOrder.near(ranking, n, rare_positive=bool(np.argmin(classes.rows)))
+        return refit.FixedOrder(codes, len(ranking.low))
+    return refit.MovingOrder.near(ranking, sample, codes, int(np.argmin(classes.rows)))
 
 
 def _wald_tests(
@@ -140,12 +140,8 @@ def gather_evidence(
     covariance = feature_covariance(sample, features)
     fixed_score = influence.covariances(conventional, covariance)
 
-    tracers: list[refit.Tracer]
-    if exact:
-        tracers = [
-            _exact_tracer(*own, sample.n, classes) for own in zip(scores, rankings, strict=True)
-        ]
-    else:
+    tracers: list[refit.Tracer] = []
+    if not exact:
         tolerances = _tolerances(fixed_score["area"], len(scores))
         resolutions = [
             histogram.choose_resolution(*own, sample.n)
@@ -161,6 +157,10 @@ def gather_evidence(
 
     exact_covariances: ByKind = {}
     if refitting:
+        if exact:
+            tracers = [
+                _exact_tracer(s, r, sample, classes) for s, r in zip(scores, rankings, strict=True)
+            ]
         statistic = refit.RefitStatistic(scores, tuple(tracers), targets, session.memory // 2)
         draws = dict(session.bootstrap(statistic, sample=sample).values)
         area_errors = np.fmax(area_errors, np.fmax.reduce(draws.pop("area_error")))

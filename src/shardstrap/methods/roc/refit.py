@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from shardstrap.engine.replicates import Replicates
 from shardstrap.engine.sample import Chunk, Sample
-from shardstrap.kernels.roc_curves import tally, trace_tallies, trace_unsorted, transpose_to
+from shardstrap.kernels.roc_curves import gather, tally, trace_tallies, trace_unsorted
 from shardstrap.methods.roc.histogram import CELL_BYTES, Resolution, rank_by_refining
 from shardstrap.methods.roc.ranking import Ranking, Targets
 from shardstrap.methods.roc.scores import Score, Values, share_above, weight_between
@@ -17,8 +17,10 @@ from shardstrap.methods.roc.scores import Score, Values, share_above, weight_bet
 Floats = NDArray[np.float64]
 
 # Past this size, more replicates at once save nothing, as long as there are enough to vectorise.
-_USEFUL_BYTES = 2**28
+_USEFUL_BYTES = 2**27
 _USEFUL_REPLICATES = 8
+# Up to 64 segments for a class, of at least 8,192 cells each.
+_SEGMENT_BITS, _LEAST_SEGMENT_BITS = 6, 14
 
 
 class Tracer(Protocol):
@@ -52,32 +54,44 @@ class FixedOrder:
         return out, np.zeros((len(out), len(targets.spans)))
 
 
+@dataclass(frozen=True)
+class _Segments:
+    """Groups of rows: the rarer class first, and within a class by full-sample score.
+
+    A replicate's order is close to the full sample's, so sorting rows that arrive segment by
+    segment touches only as much memory at a time as the cache holds.
+    """
+
+    codes: str
+    rare_label: int
+    shift: int
+    per_class: int
+
+    def of(self, chunk: Chunk) -> NDArray[np.int64]:
+        codes = chunk[self.codes]
+        return np.asarray(((codes & 1) ^ self.rare_label) * self.per_class + (codes >> self.shift))
+
+    def count(self, chunk: Chunk) -> NDArray[np.int64]:
+        return np.bincount(self.of(chunk), minlength=2 * self.per_class)
+
+
 class _Gathered:
-    """Scores and weights, (2, R, n), with the rarer class in the first columns."""
+    """Scores and weights, (2, R, n). Each segment is filled from its start up to its cursor."""
 
-    def __init__(self, replicates: int, n: int, rare_label: float) -> None:
-        self.rows = np.empty((2, replicates, n))
-        self.rare_label = rare_label
-        self.front, self.back = 0, n  # The columns between them are still free.
+    def __init__(self, replicates: int, starts: NDArray[np.int64]) -> None:
+        self.rows = np.empty((2, replicates, starts[-1]))
+        self.starts, self.cursors = starts, starts[:-1].copy()
 
-    def add(self, chunk: Chunk, values: Values) -> None:
-        rare = chunk["y"] == self.rare_label
-        count = int(np.count_nonzero(rare))
-        places = np.empty(chunk.rows, np.int64)
-        places[rare] = np.arange(self.front, self.front + count)
-        places[~rare] = np.arange(self.back - (chunk.rows - count), self.back)
-        transpose_to(values(chunk), places, self.rows[0])
-        transpose_to(chunk.weights, places, self.rows[1])
-        self.front, self.back = self.front + count, self.back - (chunk.rows - count)
+    def add(self, chunk: Chunk, values: Values, segments: _Segments) -> None:
+        gather(values(chunk), chunk.weights, segments.of(chunk), self.cursors, self.rows)
 
     def merge(self, other: "_Gathered") -> "_Gathered":
-        _, replicates, n = self.rows.shape
-        both = _Gathered(replicates, n, self.rare_label)
+        both = _Gathered(self.rows.shape[1], self.starts)
         for side in (self, other):
-            front, back = both.front + side.front, both.back - (n - side.back)
-            both.rows[..., both.front : front] = side.rows[..., : side.front]
-            both.rows[..., back : both.back] = side.rows[..., side.back :]
-            both.front, both.back = front, back
+            for s, (start, stop) in enumerate(zip(side.starts, side.cursors, strict=False)):
+                free = both.cursors[s]
+                both.rows[..., free : free + stop - start] = side.rows[..., start:stop]
+                both.cursors[s] += stop - start
         return both
 
 
@@ -85,31 +99,35 @@ class _Gathered:
 class MovingOrder:
     """For a fitted score whose values fit in memory: order the rows anew in each replicate."""
 
-    n: int
-    rare_positive: bool
+    segments: _Segments
+    starts: NDArray[np.int64]
     low: float
     high: float
 
     @classmethod
-    def near(cls, ranking: Ranking, n: int, *, rare_positive: bool) -> "MovingOrder":
-        """Expect most of the rarer class where it lies in the full sample."""
-        rates = ranking.true_rates if rare_positive else ranking.false_rates
+    def near(cls, ranking: Ranking, sample: Sample, codes: str, rare_label: int) -> "MovingOrder":
+        """Expect the rows about where they lie in the full sample."""
+        rates = ranking.true_rates if rare_label else ranking.false_rates
         first, last = np.searchsorted(-rates[1:-1], [-0.99, -0.01])
-        low, high = float(ranking.high[first]), float(ranking.low[last])
-        margin = 0.25 * abs(high - low) + 1e-6 * abs(high) or 1.0
-        return cls(n, rare_positive, min(low, high) - margin, max(low, high) + margin)
+        low, high = sorted([float(ranking.high[first]), float(ranking.low[last])])
+        margin = 0.25 * (high - low) + 1e-6 * abs(high) or 1.0
+        largest = 2 * len(ranking.low) - 1
+        shift = max(largest.bit_length() - _SEGMENT_BITS, _LEAST_SEGMENT_BITS)
+        segments = _Segments(codes, rare_label, shift, (largest >> shift) + 1)
+        starts = np.append(0, np.cumsum(sample.fold(segments.count)))
+        return cls(segments, starts, low - margin, high + margin)
 
     @property
     def replicate_bytes(self) -> int:
-        return 16 * self.n
+        return 16 * int(self.starts[-1])
 
     def __call__(self, sample: Sample, values: Values, targets: Targets) -> tuple[Floats, Floats]:
-        start = partial(_Gathered, sample.replicates, self.n, float(self.rare_positive))
-        gathered = sample.fold_into(start, _Gathered.add, values)
+        start = partial(_Gathered, sample.replicates, self.starts)
+        gathered = sample.fold_into(start, _Gathered.add, values, self.segments)
         scores, weights = np.require(gathered.rows, requirements="W")
         out = np.empty((sample.replicates, targets.size))
-        shape = gathered.front, self.rare_positive, self.low, self.high
-        trace_unsorted(scores, weights, *shape, *targets.arrays, out)
+        rare = int(self.starts[self.segments.per_class]), bool(self.segments.rare_label)
+        trace_unsorted(scores, weights, *rare, self.low, self.high, *targets.arrays, out)
         return out, np.zeros((len(out), len(targets.spans)))
 
 

@@ -153,7 +153,7 @@ def plan_counterfactuals(
 
     plan = Counterfactuals(design, effect, {}, describe(changes))
     others = [name for name in design.variables if name not in variables]
-    alone = not any(np.isin(design.using(name), changed).any() for name in others)
+    alone = not any(set(design.using(name).tolist()) & set(changed.tolist()) for name in others)
     arrays: dict[str, tuple[Block, ...]] = {}
 
     def store(block: Block) -> str:
@@ -169,7 +169,7 @@ def plan_counterfactuals(
             level = None
         elif alone and len(scenario.fixed) == len(variables):
             # Without interactions the changed columns are the same in every row.
-            level = plan._sum([Block(scenario)], _any_row(survey, design.variables))[0]
+            level = plan._sum([Block(scenario)], pd.DataFrame(index=[0]))[0]
         else:
             level = store(Block(scenario))
         for factors in _chain_rule(marginal):
@@ -209,13 +209,6 @@ def _chain_rule(marginal: tuple[Derivative, ...]) -> list[tuple[tuple[Derivative
         return [tuple((change,) for change in marginal)]
     first, second = replace(marginal[0], order=1), replace(marginal[-1], order=1)
     return [((first,), (second,)), (marginal,)]
-
-
-def _any_row(survey: Survey, variables: Sequence[str]) -> pd.DataFrame:
-    columns = [survey.columns[name] for name in variables]
-    return pd.DataFrame(
-        {c.name: [c.maximum if c.levels is None else c.levels[-1]] for c in columns}
-    )
 
 
 def _stack(pieces: Iterator[Floats], width: int, wanted: NDArray[np.bool_] | None) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shardstrap.engine.sample import Chunk
-from shardstrap.kernels.probability_change import logit_change, probit_change
+from shardstrap.kernels.probability_change import LARGEST_MOVE, logit_change
 from shardstrap.models.links import linear_index, mean_response, response_curvature, response_slope
 
 Floats = NDArray[np.float64]
@@ -89,10 +89,11 @@ class Effect:
             return linear_index(rows[CONTRAST], own)
         base = linear_index(rows["x"], self.unchanged(coefficients))
         levels = [p.level for p in self.predictions if isinstance(p.level, np.ndarray)]
-        if len(levels) == len(self.predictions) == 2:
+        if self.model == "logit" and len(levels) == len(self.predictions) == 2:
             stop, start = linear_index(np.array(levels), own)
-            (logit_change if self.model == "logit" else probit_change)(base, start, stop)
-            return base
+            if np.abs(stop - start).max() < LARGEST_MOVE:
+                logit_change(base, start, stop - start)
+                return base
         total = np.zeros_like(base)
         for prediction in self.predictions:
             level = prediction.level

@@ -28,6 +28,7 @@ from shardstrap.models.quantiles import summary_bytes
 # Without `classify`, confidence sets can be projected on this many of the formula's variables.
 _PROJECTED = 3
 _NEWTON_PASSES = 6
+_SMALL_DESIGN = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +109,9 @@ def workload(options: SortedEffectsOptions, builder: RowBuilder, n: int, draws: 
         )
     else:
         passes = 1 if options.model == "ols" else _NEWTON_PASSES
-        replicate, fixed, setup, block = 24 * columns**2, 64 * columns**2, passes + 1, 32
+        replicate, fixed, setup = 24 * columns**2, 64 * columns**2, passes + 1
+        # On a small sample a fold costs more in Python than in arithmetic, so do more at once.
+        block = 128 if n * columns <= _SMALL_DESIGN else 32
     sorting = 2 + bool(options.classify)
     return Workload(
         row_bytes=builder.row_bytes,

@@ -1,0 +1,191 @@
+"""ROC bands against scikit-learn and pROC, and the multiplier bootstrap's memory.
+
+python -m benchmarks.speed.roc [--small]
+"""
+
+import argparse
+import multiprocessing
+import shutil
+import subprocess
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+import shardstrap as ss
+from benchmarks.harness import SelfTimed, Table, measure, shared_data
+
+MORTGAGE_TERMS = (
+    "black p_irat hse_inc ccred mcred pubrec ltv_med ltv_high denpmi selfemp single hischl"
+)
+GRID = np.arange(1, 100) / 100
+ONE_WORKER = ss.Compute(workers=1)
+BUDGET = 500 * 10**6
+
+PROC = """
+suppressMessages(library(pROC))
+arguments <- commandArgs(TRUE)
+rows <- read.csv(arguments[1])
+band <- function(draws) {
+  curve <- roc(rows$deny, rows$score, levels = c(0, 1), direction = "<", quiet = TRUE)
+  interval <- ci.se(curve, specificities = 1 - (1:99) / 100, boot.n = draws, progress = "none")
+  c(auc(curve), interval[, 1], interval[, 3])
+}
+set.seed(1)
+invisible(band(20))
+seconds <- system.time(answer <- band(as.integer(arguments[2])))[["elapsed"]]
+cat(format(c(seconds, answer), digits = 15))
+"""
+
+
+def simulated(rows, columns, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, columns))
+    frame = pd.DataFrame(x).add_prefix("x")
+    frame["y"] = (x @ np.linspace(-0.5, 0.5, columns) - 1 > rng.logistic(size=rows)).astype(int)
+    return frame
+
+
+def scikit_learn_band(x, y, weights, solver):
+    """The loop that one would write, given the weights for free."""
+    from sklearn import config_context
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.metrics import roc_curve
+
+    def curve(weight):
+        model.fit(x, y, sample_weight=weight)
+        false, true, _ = roc_curve(
+            y, x @ model.coef_[0], sample_weight=weight, drop_intermediate=False
+        )
+        return true[np.searchsorted(false, GRID + 1e-12, side="right") - 1]
+
+    with config_context(assume_finite=True, skip_parameter_validation=True):
+        model = LogisticRegression(C=np.inf, solver=solver, tol=1e-6, warm_start=True)
+        estimate = curve(None)
+        start, draws = (model.coef_.copy(), model.intercept_.copy()), []
+        for weight in weights:
+            model.coef_, model.intercept_ = (values.copy() for values in start)
+            draws.append(curve(weight))
+    draws = np.array(draws)
+    error = np.maximum(draws.std(axis=0), 1e-9)
+    return draws, error * np.quantile((np.abs(draws - estimate) / error).max(axis=1), 0.95)
+
+
+def compare_refits(table, work, frame, outcome, terms, draws, solver, repeats):
+    resampling = ss.Resampling(draws=draws, seed=1)
+    formula = f"{outcome} ~ {' + '.join(terms)}"
+    x, y = np.ascontiguousarray(frame[terms], float), frame[outcome].to_numpy()
+    weights = resampling.matrix(len(frame))
+
+    def ours():
+        return ss.roc(frame, formula, resampling=resampling, compute=ONE_WORKER)
+
+    def warm():
+        ours()
+        scikit_learn_band(x[:2000], y[:2000], weights[:2, :2000], solver)
+
+    def check(result, peer):
+        # The peer stops early enough to swap a few neighbouring rows.
+        gap = np.abs(result.draws["curve"] - peer[0]).mean()
+        assert gap < 0.02 * result.tables["curve"]["std_error"].mean(), gap
+
+    table.compare(
+        f"Refit band, {work}, {draws:,} draws; scikit-learn ({solver})",
+        ours,
+        lambda: scikit_learn_band(x, y, weights, solver),
+        check,
+        required=8,
+        goal=20,
+        repeats=repeats,
+        warm=warm,
+    )
+
+
+def compare_fixed(table, mortgage, draws, folder):
+    import statsmodels.api as sm
+
+    if not shutil.which("Rscript"):
+        print("Skipped: install R and pROC (Debian's r-cran-proc).")
+        return
+    design = sm.add_constant(mortgage[MORTGAGE_TERMS.split()])
+    frame = mortgage[["deny"]].assign(
+        score=sm.Logit(mortgage["deny"], design).fit(disp=0).predict()
+    )
+    frame.to_csv(folder / "scores.csv", index=False)
+    (folder / "band.R").write_text(PROC)
+
+    def ours():
+        resampling = ss.Resampling(draws=draws, seed=1)
+        return ss.roc(
+            frame, outcome="deny", scores="score", resampling=resampling, compute=ONE_WORKER
+        )
+
+    def peer():
+        command = ["Rscript", folder / "band.R", folder / "scores.csv", str(draws)]
+        output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        seconds, *answer = map(float, output.split())
+        return SelfTimed(np.array(answer), seconds)
+
+    def check(result, answer):
+        assert abs(result.tables["auc"]["estimate"].item() - answer[0]) < 1e-10
+        curve, (lower, upper) = result.tables["curve"], answer[1:].reshape(2, -1)
+        widths = (curve["upper"] - curve["lower"]).mean() / (upper - lower).mean()
+        assert 0.85 < widths < 1.15, widths
+
+    work = f"Fixed-score band, mortgage, {draws:,} draws; pROC ci.se"
+    table.compare(work, ours, peer, check, required=30, goal=100)
+
+
+def multiplier_memory(folder, draws):
+    """Run in a fresh process. The budget is on top of Python and its libraries."""
+
+    def run(data):
+        return ss.roc(
+            data,
+            "y ~ " + " + ".join(f"x{k}" for k in range(10)),
+            inference="multiplier",
+            resampling=ss.Resampling(draws=draws),
+            compute=ss.Compute(workers=1, memory=BUDGET),
+        ).provenance["plan"]["layout"]
+
+    run(simulated(1000, 10))
+    before = psutil.Process().memory_info().rss
+    return measure(lambda: run(folder)), before
+
+
+def add_memory(table, rows, draws, folder):
+    folder.mkdir()
+    for part in range(20):
+        simulated(rows // 20, 10, seed=part).to_parquet(folder / f"part-{part:02}.parquet")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        run, before = pool.submit(multiplier_memory, str(folder), draws).result()
+    table.add(
+        f"Multiplier band, {rows:,} x 10, {draws} draws, {run.value}",
+        f"{run}, {(run.peak_bytes - before) / 1e6:,.0f} MB above the idle process",
+        f"within a budget of {BUDGET / 1e6:.0f} MB",
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="a quick check of the script")
+    shrink = 20 if parser.parse_args().small else 1
+    table = Table("In-sample ROC")
+    with tempfile.TemporaryDirectory() as folder:
+        if path := shared_data("mortgage.csv"):
+            mortgage, terms = pd.read_csv(path), MORTGAGE_TERMS.split()
+            draws = 2000 // shrink
+            compare_refits(table, "mortgage", mortgage, "deny", terms, draws, "newton-cholesky", 3)
+            compare_fixed(table, mortgage, draws, Path(folder))
+        rows = 10**6 // shrink
+        terms = [f"x{k}" for k in range(20)]
+        compare_refits(table, f"{rows:,} x 20", simulated(rows, 20), "y", terms, 96, "lbfgs", 1)
+        add_memory(table, 10**7 // shrink, 256, Path(folder) / "rows")
+    table.print()
+
+
+if __name__ == "__main__":
+    main()
