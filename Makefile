@@ -1,0 +1,48 @@
+# Each target builds the virtual environment that it needs, from the pins in constraints.txt.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test lint install-check bench coverage pins
+
+demo: $(VENV)/.examples
+	$(BIN)/shardstrap example mortgage out/demo --force > /dev/null
+	$(BIN)/shardstrap run configs/mortgage.toml --data out/demo/mortgage.csv --out out/demo/results
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install-check: $(VENV)/.dev
+	$(BIN)/python -m build --wheel --outdir dist > /dev/null
+	bash .ci/install-check 3.11 "$$(ls -t "$(CURDIR)"/dist/*.whl | head -n 1)"
+	bash .ci/install-check 3.13 "git+file://$(CURDIR)"
+
+# One method alone: make bench ONLY=roc
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks speed $(ONLY)
+
+coverage: $(VENV)/.dev
+	$(BIN)/python -m benchmarks coverage $(ONLY)
+
+# Pins the newest versions that pyproject.toml allows. Run it with the oldest supported Python.
+pins:
+	$(PYTHON) -m venv --clear build/pins
+	build/pins/bin/python -m pip install --quiet --editable ".[dev]"
+	build/pins/bin/python -m pip freeze --exclude-editable > constraints.txt
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"shardstrap needs Python 3.11 or later. Name one with: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.examples $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into $(VENV). The first time takes a few minutes."
+	$(INSTALL) ".[$*]"
+	@touch $@
