@@ -51,8 +51,8 @@ def loop_bootstrap(frame, resampling):
     coefficients = np.vstack([w @ q, influence @ q])
     x = np.column_stack([np.ones(len(x)), x])
     levers = np.linalg.solve((x.T * w) @ x, x.T * w)
-    slopes = influence.T[:, :, None] * (q - x @ coefficients)[:, None]
-    scores = np.hstack([(w[:, None] * (q - w @ q))[:, None], slopes]).reshape(len(x), -1)
+    scores = np.column_stack([w, influence.T])[:, :, None] * (q - x @ coefficients)[:, None]
+    scores = scores.reshape(len(x), -1)
     if resampling.cluster:
         scores = pd.DataFrame(scores).groupby(frame.state).sum().to_numpy()
     moves = (resampling.matrix(len(scores)) @ scores).reshape(-1, *coefficients.shape)

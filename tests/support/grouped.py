@@ -94,8 +94,7 @@ class Plain:
     def scores(self, coefficients):
         residuals = self.quantiles - self.x @ coefficients
         slopes = (self.z @ self.s.T)[:, :, None] * residuals[:, None, :]
-        level = (self.quantiles - self.w @ self.quantiles)[:, None, :]
-        return np.tensordot(self.members * self.w, np.hstack([level, slopes]), axes=1)
+        return np.tensordot(self.members * self.w, np.hstack([residuals[:, None], slopes]), axes=1)
 
     def errors(self, coefficients):
         return self.factor * np.sqrt((self.scores(coefficients) ** 2).sum(axis=0))

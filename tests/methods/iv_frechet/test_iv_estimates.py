@@ -66,15 +66,17 @@ def test_reference_coefficients_errors_and_critical_value(shared_data):
     [([], []), (["x"], ["z1"]), (["x"], ["z1", "z2"]), (["x", "x2"], ["z1", "z2", "z3"])],
 )
 def test_unprojected_results_equal_linearmodels_at_each_quantile(endog, instruments, cluster):
-    frame = group_frame().assign(constant=1.0)
+    frame = group_frame().assign(Intercept=1.0)
     result = fit(frame, cluster, endog=endog, instruments=instruments, weights="pop")
     settings = {"cov_type": "clustered", "clusters": frame.state} if cluster else {}
     factor = np.sqrt(12 / 11) if cluster else 1
+    regressors = [*endog, "control"]
+    frame[regressors] -= np.average(frame[regressors], axis=0, weights=frame["pop"])
     for point, column in enumerate(QUANTILES):
         given = [frame[endog], frame[instruments]] if endog else [None, None]
-        model = IV2SLS(frame[column], frame[["constant", "control"]], *given, weights=frame["pop"])
+        model = IV2SLS(frame[column], frame[["Intercept", "control"]], *given, weights=frame["pop"])
         peer = model.fit(**settings)
-        for term in [*endog, "control"]:
+        for term in ["Intercept", *regressors]:
             assert curve(result, term)[point] == pytest.approx(peer.params[term], abs=1e-10)
             error = curve(result, term, column="std_error")[point]
             assert error == pytest.approx(factor * peer.std_errors[term], abs=1e-10)

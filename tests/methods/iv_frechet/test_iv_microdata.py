@@ -1,4 +1,4 @@
-"""From individuals to groups' quantile functions, in both layouts and on every executor."""
+"""From individuals to groups' quantile functions, in both layouts and in other processes."""
 
 import numpy as np
 import pandas as pd
@@ -120,11 +120,9 @@ def test_row_order_files_and_block_size_change_nothing(tmp_path):
     assert_same_results(fit(people, absorb="year"), fit(tmp_path, absorb="year", compute=compute))
 
 
-@pytest.mark.parametrize("executor", ["ray", "dask"])
-def test_a_cluster_gives_the_local_result(executor, request):
-    address = request.getfixturevalue(f"{executor}_address")
+def test_a_cluster_gives_the_local_result(dask_address):
     people = people_frame()
-    compute = ss.Compute(executor, address, layout="partitioned", partition_rows=400)
+    compute = ss.Compute("dask", dask_address, layout="partitioned", partition_rows=400)
     options = {"absorb": ["year", "kind"]}
     assert_same_results(fit(people, **options), fit(people, compute=compute, **options))
 

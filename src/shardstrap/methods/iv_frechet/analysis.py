@@ -93,7 +93,7 @@ class IVFrechet(Analysis[IVFrechetOptions]):
             draws={"average": average_draws, "coefficients": coefficients.draws},
             n=int(groups.sizes.sum()),
             notes=[*groups.notes, *cautions, *error_notes],
-            arrays=arrays | {"level_draws": draws["level"]},
+            arrays=arrays,
             details=details | labels,
         )
         if parts is not None:
@@ -113,7 +113,7 @@ class IVFrechet(Analysis[IVFrechetOptions]):
             sum(variable.width for variable in variables)
             for variables in (roles.endog, roles.instruments, roles.exog, roles.individual)
         )
-        curves = 2 + endog + exog + (len(PARTS) * (endog or exog) if covariates else 0)
+        curves = 1 + endog + exog + (len(PARTS) * (endog or exog) if covariates else 0)
         per_group = points * (10 + 4 * covariates) + 3 * covariates**2
         per_group += 10 * (endog + instruments + exog + len(roles.absorb))
         levels = sorted(len(variable.levels) for variable in roles.absorb)

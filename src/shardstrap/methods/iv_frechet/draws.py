@@ -83,8 +83,7 @@ class MultiplierDraws:
         values, (multipliers,) = sample.fold(_multiply_scores, chunk_rows=WHOLE)
         coefficients = values["unprojected"].transpose(0, 2, 1).copy()
         if self.absorbed is not None:
-            # The intercept has its own score, so the fixed effects move about their mean.
-            coefficients[:, :, 0] -= values["level"]
+            coefficients[:, :, 0] = 0  # The fixed effects' shifts include the intercept's.
         corrections = np.zeros_like(coefficients)
         points, groups = self.fitted.shape
         batch = max(1, _CURVE_CELLS // self.fitted.size)
@@ -104,13 +103,8 @@ class MultiplierDraws:
 
 
 def cluster_scores(fit: Estimate, decomposition: Decomposition | None) -> dict[str, Floats]:
-    """The bootstrap's sample: (C, ...) scores by the name of the draws that they give.
-
-    "level" is the error of the fitted curve at the regressors' sample mean, which `predict`
-    needs. The intercept's error differs from it by the error of that mean.
-    """
-    weights = fit.design.effects.weights[:, None]
-    scores = {"unprojected": fit.scores, "level": fit.clusters.scores(weights, fit.residuals)[:, 0]}
+    """The bootstrap's sample: (C, ...) scores by the name of the draws that they give."""
+    scores = {"unprojected": fit.scores}
     if decomposition is not None:
         scores["decomposition"] = decomposition.scores
     return scores

@@ -113,13 +113,9 @@ def estimate(groups: Groups, roles: Roles, grid: Floats, cluster: str | None) ->
     shift = model.levers.T @ corrections
     explained = corrections - effects.residuals(corrections) + model.within @ shift
 
-    intercept_scores = clusters.scores(weights[:, None], quantiles - average)
-    projected_errors = np.vstack(
-        [
-            clusters.errors(intercept_scores),
-            clusters.errors(clusters.scores(model.influence, residuals - explained)),
-        ]
-    )
+    # The intercept is the curve at the sample's mean regressors, a fixed point. Its scores are
+    # therefore residuals, where Theorem 4's also carry the error of that mean.
+    influence = np.column_stack([weights, model.influence])
     return Estimate(
         design=model,
         clusters=clusters,
@@ -129,8 +125,8 @@ def estimate(groups: Groups, roles: Roles, grid: Floats, cluster: str | None) ->
         fitted=fitted,
         corrections=corrections,
         residuals=residuals,
-        scores=np.hstack([intercept_scores, clusters.scores(model.influence, residuals)]),
-        projected_errors=projected_errors,
+        scores=clusters.scores(influence, residuals),
+        projected_errors=clusters.errors(clusters.scores(influence, residuals - explained)),
         factors=factors,
         levels=[levels.astype(np.int64) for levels, _ in coded],
     )

@@ -7,7 +7,10 @@ from shardstrap.methods.examples import Example, r_dataset
 
 
 def simulated(groups: int = 200, size: int = 50, seed: int = 1) -> pd.DataFrame:
-    """Panel D of the paper's Table 1, where the true coefficient of x is the square root of u."""
+    """Panel D of the paper's Table 1, where the true coefficient of x is the square root of u.
+
+    The column `confounder` is what a researcher would not observe.
+    """
     random = np.random.default_rng(seed)
     z, noise = np.exp(0.25 * random.normal(size=(2, groups)))
     confounder = random.uniform(size=groups)
@@ -15,7 +18,8 @@ def simulated(groups: int = 200, size: int = 50, seed: int = 1) -> pd.DataFrame:
     group = np.repeat(np.arange(groups), size)
     rank = random.uniform(size=len(group))
     y = x[group] * np.sqrt(rank) + confounder[group] * rank
-    return pd.DataFrame({"group": group, "y": y, "x": x[group], "z": z[group]})
+    columns = {"x": x[group], "z": z[group], "confounder": confounder[group]}
+    return pd.DataFrame({"group": group, "y": y, **columns})
 
 
 def star() -> pd.DataFrame:

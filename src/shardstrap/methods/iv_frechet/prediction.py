@@ -80,11 +80,11 @@ def prediction_state(
 
 @dataclass(frozen=True)
 class Predictor:
-    """A fit ready to predict. `slope_draws`, (B, p, T), are deviations from the slopes."""
+    """A fit ready to predict. `moves`, (B, 1 + p, T), are the unprojected draws' deviations."""
 
     arrays: Mapping[str, NDArray[Any]]
     details: Mapping[str, Any]
-    slope_draws: Floats
+    moves: Floats
 
     def predict(self, rows: Any) -> pd.DataFrame:
         """See `IVFrechetResult.predict`."""
@@ -113,11 +113,11 @@ class Predictor:
     def _curves(self, x: Floats, factors: Integers) -> Iterator[tuple[Floats, Floats]]:
         """Each row's unprojected curve, (T,), and its draws' deviations, (B, T)."""
         coefficients = self.arrays["coefficients"]
-        average = (self.arrays["means"], coefficients[0], self.arrays["level_draws"])
+        average = (self.arrays["means"], coefficients[0], self.moves[:, 0])
         anchors = self._anchors(factors) if (factors >= 0).any() else [average] * len(x)
         for point, (centre, curve, moves) in zip(x, anchors, strict=True):
             distance = point - centre
-            yield curve + distance @ coefficients[1:], moves + distance @ self.slope_draws
+            yield curve + distance @ coefficients[1:], moves + distance @ self.moves[:, 1:]
 
     def _anchors(self, factors: Integers) -> Iterator[tuple[Floats, Floats, Floats]]:
         """The regressors, curve and draws that the fixed effects alone predict for each row.
@@ -127,7 +127,7 @@ class Predictor:
         """
         arrays, (scheme, seed) = self.arrays, self.details["multipliers"]
         effects = FixedEffects(list(arrays["group_factors"]), arrays["group_weights"])
-        residuals, draws = arrays["group_residuals"], len(self.slope_draws)
+        residuals, draws = arrays["group_residuals"], len(self.moves)
         clusters = Clusters.of(arrays["group_clusters"], len(residuals))
         batch = max(1, _CELLS // (residuals.shape[1] * max(len(residuals), draws)))
         block = max(1, _CELLS // clusters.count)

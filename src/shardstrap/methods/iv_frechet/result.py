@@ -63,9 +63,7 @@ class IVFrechetResult(Result):
         """
         coefficients = self.arrays["coefficients"]
         draws = self.draws["coefficients"].reshape(-1, 2, *coefficients.shape)
-        return Predictor(self.arrays, self.details, (draws[:, 1] - coefficients)[:, 1:]).predict(
-            rows
-        )
+        return Predictor(self.arrays, self.details, draws[:, 1] - coefficients).predict(rows)
 
     def sentence(self) -> str:
         """The first treatment's range of effects, and where its band excludes zero."""
