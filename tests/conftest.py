@@ -1,13 +1,27 @@
 """Fixtures for real servers on loopback. Nothing in the tests reaches another address."""
 
 import os
+import re
 import uuid
 from pathlib import Path
 
 import pytest
+
 from support import loopback
 
 loopback.seal_environment()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A folder's tests share compiled kernels and servers, so they run in one process.
+
+    So do all tests that use Ray, which gives up if two cores are too busy to start it in 30 s.
+    """
+    for item in items:
+        folder = item.path.parent.name
+        ray = folder in ("cluster", "engine") or re.search(r"(\b|_)ray(\b|_)", item.name)
+        item.add_marker(pytest.mark.xdist_group("ray" if ray else folder))
 
 
 @pytest.fixture(scope="session")

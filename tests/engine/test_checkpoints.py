@@ -4,7 +4,15 @@ import pytest
 import shardstrap as ss
 from shardstrap.engine.checkpoints import decode_shard, encode_shard
 from shardstrap.engine.replicates import Replicates
-from support.moments import expected_draws, moments, partitioned, sample_frame
+from shardstrap.methods.analysis import analyse
+from support.moments import (
+    MomentOptions,
+    Moments,
+    expected_draws,
+    moments,
+    partitioned,
+    sample_frame,
+)
 
 FRAME = sample_frame()
 
@@ -90,3 +98,21 @@ def test_too_many_failures_stop_the_run_and_suggest_exponential_weights():
     with pytest.raises(ss.ShardstrapError, match=r"max_failed=0\.05.*low.*exponential") as caught:
         moments(FRAME, ss.Resampling(scheme="multinomial"), fail_below=FRAME["x"].mean())
     assert caught.value.exit_status == 1
+
+
+def test_a_release_that_adds_an_option_resumes_and_one_that_corrects_the_draws_does_not(
+    tmp_path, monkeypatch
+):
+    class LaterOptions(MomentOptions):
+        trim: float = 0.0
+
+    def resumed():
+        analysis = Moments(LaterOptions.parse(column="x"), ss.Resampling(draws=16))
+        result = analyse(analysis, sample_frame(), compute=ss.Compute(checkpoint=tmp_path))
+        return result.provenance["replicates"]["resumed"]
+
+    moments(sample_frame(), ss.Resampling(draws=16), ss.Compute(checkpoint=tmp_path))
+    monkeypatch.setattr("shardstrap.methods.analysis.__version__", "99.0")
+    assert resumed() == 16
+    monkeypatch.setattr(Moments, "revision", 2)
+    assert resumed() == 0

@@ -116,3 +116,11 @@ def test_a_task_can_take_shared_values_and_the_results_of_others(compute):
 def test_an_address_where_nothing_listens_is_a_clear_error(executor):
     with pytest.raises(ss.ShardstrapError, match=r"Cannot join the \w+ cluster at '127.0.0.1"):
         moments(FRAME, compute=ss.Compute(executor, f"127.0.0.1:{free_port()}"))
+
+
+def test_a_fold_over_many_workers_is_merged_as_a_tree_of_several_levels():
+    frame, resampling = sample_frame(), ss.Resampling(draws=8)
+    compute = ss.Compute(workers=80, memory="1GB", layout="partitioned", partition_rows=7)
+    result = moments(frame, resampling, compute)
+    assert result.provenance["plan"]["groups"] > 4 * 16
+    np.testing.assert_allclose(result.draws["moments"], expected_draws(frame, resampling))

@@ -19,8 +19,9 @@ from shardstrap.engine.summaries import merge, merge_all
 
 T = TypeVar("T")
 
-# The driver merges about this many summaries of a fold; workers merge the rest before that.
-_DRIVER_SUMMARIES = 16
+# A summary can take tens of megabytes. The driver merges about this many of a fold's, and workers
+# merge the rest before that, so many at a time.
+_DRIVER_SUMMARIES, _FAN_IN = 4, 16
 # Partitions from the object store all arrive before their task starts, so it gets few.
 _HELD_PARTS_IN_A_TASK = 4
 
@@ -75,20 +76,24 @@ class PartitionedRows(Rows):
     def fold(self, fold: Fold, weighting: Weighting) -> Any:
         executor, groups = self.store.executor, self._groups
         work = executor.share((fold, weighting))
-        fan_in = ceil(min(len(groups), self.lanes) / _DRIVER_SUMMARIES)
+        width = ceil(min(len(groups), self.lanes) / _DRIVER_SUMMARIES)
         total = None
 
         def launch(first: int) -> list[Handle]:
-            branch = groups[first : first + fan_in]
-            leaves = [executor.submit(_fold_parts, work, *places) for places in branch]
-            return leaves if len(leaves) == 1 else [*leaves, executor.submit(merge_all, *leaves)]
+            branch = groups[first : first + width]
+            tasks = level = [executor.submit(_fold_parts, work, *places) for places in branch]
+            while len(level) > 1:
+                starts = range(0, len(level), _FAN_IN)
+                level = [executor.submit(merge_all, *level[i : i + _FAN_IN]) for i in starts]
+                tasks = tasks + level
+            return tasks
 
         def receive(summary: Any) -> None:
             nonlocal total
             total = merge(total, summary)
 
-        launches = (partial(launch, first) for first in range(0, len(groups), fan_in))
-        run_in_order(executor, launches, ceil(self.lanes / fan_in), receive)
+        launches = (partial(launch, first) for first in range(0, len(groups), width))
+        run_in_order(executor, launches, ceil(self.lanes / width), receive)
         return total
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:

@@ -76,10 +76,12 @@ class Session:
         sample: Sample | None = None,
         stage: str = "draws",
         block: int | None = None,
+        count: int | None = None,
     ) -> Draws:
         """`statistic` of every replicate's view of the sample, a block at a time.
 
-        `stage` names the checkpoints, so each call in one analysis needs its own.
+        `stage` names the checkpoints, so each call in one analysis needs its own. `count`
+        takes the place of the number of draws.
         """
         sample, resampling = sample or self.sample, self.resampling
         assert resampling.scheme is not None
@@ -87,7 +89,7 @@ class Session:
         work = partial(
             self._run,
             function,
-            resampling.draws,
+            count or resampling.draws,
             stage,
             self._site.compute.block or block or self.plan.block,
         )

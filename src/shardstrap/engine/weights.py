@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from hashlib import blake2b
 from typing import Any
 
@@ -25,6 +26,7 @@ _FILLS: dict[str, tuple[Callable[..., None], tuple[float, ...]]] = {
 }
 
 
+@lru_cache(maxsize=2**12)  # Every fold of a block asks again for its replicates' seeds.
 def derive_seed(seed: int, *labels: int | str) -> int:
     """A 64-bit seed for the independent stream that `labels` name."""
     text = "/".join(str(piece) for piece in (seed, *labels))

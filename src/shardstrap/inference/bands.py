@@ -42,11 +42,15 @@ def standard_errors(draws: Floats, scale: Scale = "iqr") -> Floats:
     over half of the draws tie it is zero though the draws vary, and the standard deviation
     stands in. Spread at the level of rounding error is reported as zero.
     """
-    present = ~np.isnan(draws)
-    count = present.sum(axis=0)
+    absent = np.isnan(draws)
+    count = len(draws) - absent.sum(axis=0)
+    filled = np.where(absent, 0, draws) if (count < len(draws)).any() else draws
     with np.errstate(invalid="ignore", divide="ignore"):
-        mean = np.where(present, draws, 0).sum(axis=0) / count
-        squares = (np.where(present, draws - mean, 0) ** 2).sum(axis=0)
+        mean = filled.sum(axis=0) / count
+        centred = filled - mean
+        if filled is not draws:
+            centred[absent] = 0
+        squares = np.einsum("b...,b...->...", centred, centred)
         error = np.where(count > 1, np.sqrt(squares / (count - 1)), np.nan)
     noise = _NO_SPREAD * np.abs(mean)
     if scale == "iqr":
@@ -64,7 +68,8 @@ def studentized(deviations: Floats, std_error: Floats) -> Floats:
 
 def usable(draws: Floats) -> Floats:
     """The rows of (B, G) draws that are not wholly NaN, as a failed replicate's are."""
-    return draws[~np.isnan(draws).all(axis=1)]
+    failed = np.isnan(draws).all(axis=1)
+    return draws[~failed] if failed.any() else draws
 
 
 def sup_t_critical_value(
@@ -76,11 +81,11 @@ def sup_t_critical_value(
     fails when the estimate is too high.
     """
     pointwise = normal_quantile((1 + level) / 2 if side == "both" else level)
-    ratios = studentized(usable(deviations), std_error)
+    ratios = usable(deviations) / np.where(std_error > 0, std_error, np.nan)
     if not ratios.size:
         return pointwise
-    ratios = np.abs(ratios) if side == "both" else ratios if side == "lower" else -ratios
-    largest = np.fmax.reduce(np.where(std_error > 0, ratios, np.nan), axis=1, initial=-np.inf)
+    ratios = np.abs(ratios, out=ratios) if side == "both" else ratios if side == "lower" else -ratios
+    largest = np.fmax.reduce(ratios, axis=1, initial=-np.inf)
     return max(float(np.quantile(largest, level, method="inverted_cdf")), pointwise)
 
 

@@ -35,6 +35,8 @@ class Analysis(ABC, Generic[MethodOptions]):
 
     options_type: ClassVar[type[Options]]
     result_type: ClassVar[type[Result]]
+    #: Raise it when a correction changes the draws, so that older checkpoints are not mixed in.
+    revision: ClassVar[int] = 1
 
     def __init__(self, options: MethodOptions, resampling: Resampling | None = None) -> None:
         if not isinstance(resampling, Resampling | None):
@@ -103,15 +105,20 @@ class Planned:
     def fingerprint(self) -> str:
         """A hash of everything that decides the result."""
         resampling = self.analysis.resampling
-        return _digest(self.checkpoint_name, resampling.draws, resampling.max_failed)
+        return _digest(self.checkpoint_name, __version__, resampling.draws, resampling.max_failed)
 
     @property
     def checkpoint_name(self) -> str:
-        """The shards' folder: a hash of all that decides a replicate, so not of their number."""
-        resampling = self.analysis.resampling
+        """The shards' folder: a hash of all that decides a replicate, so not of their number.
+
+        Options at their defaults are left out, so that a release which adds one still resumes.
+        """
+        analysis, resampling = self.analysis, self.analysis.resampling
+        unchanged = analysis.options.at_default()
+        chosen = {key: value for key, value in analysis.identity().items() if key not in unchanged}
         return _digest(
-            (SHARD_FORMAT, __version__, self.analysis.result_type.method),
-            (self.data_fingerprint, self.analysis.identity()),
+            (SHARD_FORMAT, analysis.result_type.method, analysis.revision),
+            (self.data_fingerprint, sorted(chosen.items())),
             (resampling.seed, resampling.scheme, resampling.cluster),
         )
 

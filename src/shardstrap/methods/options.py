@@ -83,6 +83,15 @@ class Options(BaseModel):
                 problems.setdefault(detail["loc"][:1], cls._explain(dict(detail)))
             raise OptionError("\n".join(problems.values())) from None
 
+    def at_default(self) -> set[str]:
+        """The names of the options that have their default value, given or not."""
+        return {
+            name
+            for name, field in type(self).model_fields.items()
+            if not field.is_required()
+            and getattr(self, name) == field.get_default(call_default_factory=True)
+        }
+
     @classmethod
     def _explain(cls, detail: dict[str, Any]) -> str:
         name = str(detail["loc"][0]) if detail["loc"] else ""

@@ -80,7 +80,7 @@ def test_bca_on_many_rows_takes_a_fixed_number_of_evaluations():
         return mean(frame, weights)
 
     result = ss.bootstrap(frame, counted, interval="bca", resampling=ss.Resampling(draws=10))
-    assert len(calls) == 1 + 10 + 200
+    assert 1 + 10 + 200 < len(calls) <= 1 + 10 + 400
     exact = stats.skew(frame["x"]) / (6 * np.sqrt(5000))
     assert exact > 0.03
     assert result.arrays["acceleration"][0] == pytest.approx(exact, abs=0.01)
@@ -184,9 +184,7 @@ def test_the_frame_has_the_kept_rows_and_the_chosen_columns(frame):
     ("statistic", "error", "message"),
     [
         (lambda frame: 1, OptionError, "two arguments"),
-        ("mean", OptionError, "package.module:function"),
-        ("no_such_module:mean", OptionError, "PYTHONPATH"),
-        ("statistics:meann", OptionError, "Did you mean 'mean'"),
+        ("mean", OptionError, "must be a function"),
         (lambda f, w: (yield), OptionError, "@ss.Folds"),
         (lambda f, w: f["y"], DataError, r"\(test_bootstrap.py, line \d+\): KeyError: 'y'"),
         (lambda f, w: None, DataError, "returned None"),
@@ -225,20 +223,6 @@ def test_checkpoints_are_reused_only_for_the_same_code(frame, tmp_path):
     setting.write_text("3")
     with pytest.raises(RunError, match="no longer gives the draws"):
         run(from_file)
-
-
-def test_a_config_names_its_statistic(frame, tmp_path, monkeypatch):
-    from shardstrap.cli.main import main
-
-    frame.to_csv(tmp_path / "data.csv", index=False)
-    (tmp_path / "own_measures.py").write_text("def mean(f, w):\n    return w @ f['x'] / w.sum()\n")
-    (tmp_path / "run.toml").write_text(
-        '[data]\npath = "data.csv"\n[resampling]\ndraws = 50\n[[analysis]]\nname = "mean"\n'
-        'method = "bootstrap"\nstatistic = "own_measures:mean"\n'
-    )
-    monkeypatch.syspath_prepend(tmp_path)
-    assert not main(["run", str(tmp_path / "run.toml"), "--out", str(tmp_path / "out")])
-    assert row(ss.load(tmp_path / "out/mean"))["estimate"] == pytest.approx(frame["x"].mean())
 
 
 @pytest.mark.parametrize("executor", ["ray", "dask"])

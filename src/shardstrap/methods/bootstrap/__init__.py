@@ -14,15 +14,17 @@ from shardstrap.methods.bootstrap.analysis import BootstrapAnalysis
 from shardstrap.methods.bootstrap.folds import Folds
 from shardstrap.methods.bootstrap.options import BootstrapOptions
 from shardstrap.methods.bootstrap.result import BootstrapResult
+from shardstrap.methods.keywords import advising
 
 __all__ = ["ANALYSIS", "Folds", "bootstrap"]
 
 ANALYSIS = BootstrapAnalysis
 
 
+@advising
 def bootstrap(
     data: Any,
-    statistic: Callable[[pd.DataFrame, NDArray[np.float64]], Any] | Folds | str,
+    statistic: Callable[[pd.DataFrame, NDArray[np.float64]], Any] | Folds,
     *,
     interval: str = "percentile",
     columns: str | Sequence[str] | None = None,
@@ -42,8 +44,7 @@ def bootstrap(
     statistic
         ``statistic(frame, weights)``, which returns a number, an array, a Series or a dict of
         numbers. The frame is the same in every draw, and the weights (rows,) are what changes.
-        For data larger than memory, a `Folds`. The text ``"package.module:function"`` names
-        either kind; importing that module runs its code.
+        For data larger than memory, a `Folds`.
     interval
         ``"percentile"``, ``"basic"`` or ``"bca"``.
     columns

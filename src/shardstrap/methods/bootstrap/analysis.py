@@ -1,6 +1,6 @@
 """The bootstrap of a user's statistic, from the options to the result."""
 
-import inspect
+import pickle
 from functools import cached_property, partial
 from math import ceil
 from typing import Any
@@ -14,14 +14,14 @@ from shardstrap.data.survey import Survey
 from shardstrap.engine.plan import Stage, Workload
 from shardstrap.engine.replicates import Draws
 from shardstrap.engine.session import Session
-from shardstrap.errors import OptionError, RunError
+from shardstrap.errors import RunError
 from shardstrap.inference.bands import curve_band
 from shardstrap.methods.analysis import Analysis, Preparation
 from shardstrap.methods.bootstrap import intervals
-from shardstrap.methods.bootstrap.code import Portable, digest, import_statistic, own_module
+from shardstrap.methods.bootstrap.code import Portable, digest, own_module
 from shardstrap.methods.bootstrap.evaluation import PIECE_ROWS, Evaluator, frame_arrays
-from shardstrap.methods.bootstrap.folds import Folds, accepts
-from shardstrap.methods.bootstrap.jackknife import Jackknife, acceleration
+from shardstrap.methods.bootstrap.folds import Folds
+from shardstrap.methods.bootstrap.jackknife import Jackknife
 from shardstrap.methods.bootstrap.options import BootstrapOptions
 from shardstrap.methods.bootstrap.result import BootstrapResult
 from shardstrap.methods.bootstrap.values import NamedValues
@@ -44,28 +44,13 @@ class BootstrapAnalysis(Analysis[BootstrapOptions]):
     result_type = BootstrapResult
 
     @cached_property
-    def _statistic(self) -> Any:
-        statistic = self.options.statistic
-        if isinstance(statistic, str):
-            statistic = import_statistic(statistic)
-        if inspect.isgeneratorfunction(statistic):
-            raise OptionError("The statistic is a generator function. Put @ss.Folds above it.")
-        if not (isinstance(statistic, Folds) or (callable(statistic) and accepts(statistic, 2))):
-            raise OptionError(
-                "The statistic must be a function of two arguments, (frame, weights). The rows "
-                "are not resampled: each draw passes the same frame with new weights."
-            )
-        return statistic
-
-    @cached_property
     def _digest(self) -> str:
-        return digest(self._statistic)
+        return digest(self.options.statistic)
 
     def identity(self) -> dict[str, Any]:
         return {**super().identity(), "code": self._digest}
 
     def needs(self) -> Needs:
-        self.identity()  # A statistic that cannot be used is refused before any data are read.
         columns = self.options.columns
         return Needs(every_column=True) if columns is None else Needs(columns=columns)
 
@@ -78,7 +63,7 @@ class BootstrapAnalysis(Analysis[BootstrapOptions]):
         return Jackknife(survey.n if levels is None else len(levels), self.resampling.seed)
 
     def prepare(self, survey: Survey) -> Preparation:
-        columns, folded = self._columns(survey), isinstance(self._statistic, Folds)
+        columns, folded = self._columns(survey), isinstance(self.options.statistic, Folds)
         text = sum(survey.columns[name].kind == "text" for name in columns)
         rows = min(survey.n, PIECE_ROWS) if folded else survey.n
         block = int(np.clip(_BLOCK_CELLS // rows, 1, _BLOCK))
@@ -93,7 +78,9 @@ class BootstrapAnalysis(Analysis[BootstrapOptions]):
         return Preparation(partial(frame_arrays, columns), workload)
 
     def run(self, session: Session) -> BootstrapResult:
-        statistic = Portable(self._statistic, own_module(self._statistic))
+        statistic = Portable(self.options.statistic, own_module(self.options.statistic))
+        if session.plan.executor != "local":
+            pickle.dumps(statistic)  # Ray and Dask would bury our error under their own.
         evaluator = Evaluator(statistic, self._columns(session.survey))
         estimate = evaluator.estimate(session.sample)
         draws = session.bootstrap(partial(evaluator.replicates, estimate))
@@ -106,7 +93,8 @@ class BootstrapAnalysis(Analysis[BootstrapOptions]):
         arrays = {} if estimate.positions is None else {"positions": estimate.positions}
         shares = np.array([(1 - level) / 2, (1 + level) / 2])[:, None] + 0 * centre
         if self.options.interval == "bca":
-            arrays["acceleration"] = self._acceleration(session, evaluator, estimate)
+            jackknife = self._jackknife(session.survey)
+            arrays["acceleration"] = jackknife.acceleration(session, evaluator, estimate)
             varies = band.std_error > 0
             adjusted = intervals.bca_shares(centre, values, arrays["acceleration"], level)
             shares = np.where(varies, adjusted, shares)
@@ -135,14 +123,6 @@ class BootstrapAnalysis(Analysis[BootstrapOptions]):
                 "axis": str(getattr(estimate.labels, "name", None) or ""),
             },
         )
-
-    def _acceleration(
-        self, session: Session, evaluator: Evaluator, estimate: NamedValues
-    ) -> Floats:
-        jackknife = self._jackknife(session.survey)
-        statistic = partial(jackknife.replicates, evaluator, estimate)
-        values = session.bootstrap(statistic, stage="jackknife", count=jackknife.groups)
-        return acceleration(values["statistic"])
 
     def _check_resumed(
         self, session: Session, evaluator: Evaluator, estimate: NamedValues, draws: Draws

@@ -1,4 +1,4 @@
-"""The user's function as code: found by name, sent to workers, and recognised again."""
+"""The user's function as code: named, sent to workers, and recognised again."""
 
 import pickle
 import sys
@@ -6,13 +6,12 @@ import sysconfig
 import threading
 import uuid
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from hashlib import blake2b
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from shardstrap.errors import OptionError, suggestion
+from shardstrap.errors import OptionError
 
 _REGISTRY = threading.Lock()  # cloudpickle keeps one list of by-value modules for the process.
 
@@ -27,25 +26,6 @@ def name_of(statistic: Any) -> str:
     """The function as "package.module:function"."""
     function = _innermost(statistic)
     return f"{getattr(function, '__module__', '')}:{function.__qualname__}"
-
-
-def import_statistic(path: str) -> Any:
-    """The object that "package.module:function" names. This runs the module's code."""
-    module_name, _, attributes = path.partition(":")
-    try:
-        module = import_module(module_name)
-    except Exception as error:
-        absent = isinstance(error, ModuleNotFoundError) and module_name.startswith(str(error.name))
-        remedy = "Install it, or add its folder to PYTHONPATH." if absent else "Mend the module."
-        raise OptionError(
-            f"The statistic {path!r} cannot be imported: {type(error).__name__}: {error}. {remedy}"
-        ) from error
-    try:
-        return reduce(getattr, attributes.split("."), module)
-    except AttributeError:
-        raise OptionError(
-            f"The module {module_name!r} has no {attributes!r}.{suggestion(attributes, dir(module))}"
-        ) from None
 
 
 def own_module(statistic: Any) -> str | None:

@@ -2,10 +2,11 @@
 
 The acceleration is a sixth of the skewness of the statistic's influence values, a ratio of
 cumulants. Cumulants add, so sums of the influence over random groups of units give the same ratio
-as single units do: leaving out one group at a time is enough, however large the sample.
+as single units do: leaving out one group at a time is enough, however large the sample. Only a
+unit that dominates the variance is blurred by its group's other members, so such groups are split.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from shardstrap.engine.replicates import Replicates
 from shardstrap.engine.sample import Chunk, Sample
+from shardstrap.engine.session import Session
 from shardstrap.engine.weights import derive_seed, draw_weights
 from shardstrap.methods.bootstrap.evaluation import Evaluator
 from shardstrap.methods.bootstrap.values import NamedValues
@@ -22,39 +24,72 @@ Floats = NDArray[np.float64]
 _MOST_SINGLE_UNITS = 500
 # Grouping adds noise of about 0.4 / groups to the acceleration.
 _GROUPS = 200
+# By chance alone, one group in 600 holds this share of the variance.
+_DOMINANT_SHARE = 0.05
+_MOST_SPLIT, _PIECES = 10, 20
 
 
 @dataclass(frozen=True)
 class Jackknife:
-    """Which units, rows or clusters, are left out together."""
+    """Which units, rows or clusters, are left out together: groups, or pieces of those `split`."""
 
     units: int
     seed: int
+    split: tuple[int, ...] = ()
 
     @property
     def groups(self) -> int:
         return self.units if self.units <= _MOST_SINGLE_UNITS else _GROUPS
 
-    def _weights(self, left_out: tuple[int, ...], chunk: Chunk, which: list[int]) -> Floats:
-        group = chunk.units
-        if self.groups < self.units:
-            seed = derive_seed(self.seed, "jackknife")
-            uniform = np.exp(-draw_weights("exponential", seed, [0], group, self.units)[:, 0])
-            group = (uniform * self.groups).astype(np.int64) % self.groups
-        return np.asarray(chunk.sampling[:, None] * (group[:, None] != np.take(left_out, which)))
+    def acceleration(self, session: Session, evaluator: Evaluator, estimate: NamedValues) -> Floats:
+        """(G,) for the G values of the statistic; zero where they do not vary."""
 
-    def replicates(self, evaluator: Evaluator, estimate: NamedValues, sample: Sample) -> Replicates:
+        def influence(jackknife: Jackknife, stage: str, count: int) -> Floats:
+            statistic = partial(jackknife._replicates, evaluator, estimate)
+            left_out = session.bootstrap(statistic, stage=stage, count=count)["statistic"]
+            with np.errstate(invalid="ignore"):
+                return np.asarray(estimate.numbers - left_out)
+
+        values, sizes = influence(self, "jackknife", self.groups), np.ones(self.groups)
+        if self.groups < self.units and (split := _dominant(values, estimate.numbers)):
+            pieces = influence(replace(self, split=split), "finer_jackknife", len(split) * _PIECES)
+            values = np.concatenate([np.delete(values, split, axis=0), pieces])
+            sizes = np.concatenate([sizes[len(split) :], np.full(len(pieces), 1 / _PIECES)])
+        values = _standardised(values, sizes, estimate.numbers)
+        return np.asarray((values**3).sum(axis=0) / 6)
+
+    def _weights(self, left_out: tuple[int, ...], chunk: Chunk, which: list[int]) -> Floats:
+        label, chosen = chunk.units, np.take(left_out, which)
+        if self.groups < self.units:
+            seed, labels = derive_seed(self.seed, "jackknife"), self.groups * _PIECES
+            uniform = np.exp(-draw_weights("exponential", seed, [0], label, self.units)[:, 0])
+            label = (uniform * labels).astype(np.int64) % labels
+            if self.split:
+                chosen = np.take(self.split, chosen // _PIECES) * _PIECES + chosen % _PIECES
+            else:
+                label //= _PIECES
+        return np.asarray(chunk.sampling[:, None] * (label[:, None] != chosen))
+
+    def _replicates(
+        self, evaluator: Evaluator, estimate: NamedValues, sample: Sample
+    ) -> Replicates:
         """The statistic with weight zero on group r, for each replicate r; NaN if it fails."""
         assert sample.weighting.block is not None
         weigh = partial(self._weights, sample.weighting.block.replicates)
         return Replicates(evaluator.replicates(estimate, sample, weigh).values)
 
 
-def acceleration(values: Floats) -> Floats:
-    """(G,) from the (groups, G) jackknife values; zero where they do not vary."""
-    influence = values.mean(axis=0) - values
-    size = np.abs(influence).max(axis=0)
-    flat = size <= 1e-13 * np.abs(values).max(axis=0)
-    influence = influence / np.where(flat, 1.0, size)
-    spread = np.where(flat, np.inf, (influence**2).sum(axis=0))
-    return np.asarray((influence**3).sum(axis=0) / (6 * spread**1.5))
+def _standardised(influence: Floats, sizes: Floats, estimate: Floats) -> Floats:
+    """Columns that sum to zero and whose squares sum to one; all zero if only rounding varies."""
+    centred = influence - np.outer(sizes / sizes.sum(), influence.sum(axis=0))
+    largest = np.abs(centred).max(axis=0)
+    flat = largest <= 1e-13 * np.abs(estimate)
+    centred = centred / np.where(flat, 1.0, largest)
+    return np.asarray(centred / np.where(flat, np.inf, np.linalg.norm(centred, axis=0)))
+
+
+def _dominant(influence: Floats, estimate: Floats) -> tuple[int, ...]:
+    squares = _standardised(influence, np.ones(len(influence)), estimate) ** 2
+    shares = np.nan_to_num(squares).max(axis=1)
+    largest = np.argsort(-shares, kind="stable")[:_MOST_SPLIT]
+    return tuple(sorted(int(group) for group in largest if shares[group] > _DOMINANT_SHARE))

@@ -1,16 +1,14 @@
 """The options of `bootstrap`."""
 
-import re
+import inspect
 from typing import Any, Literal
 
 from pydantic import field_serializer, field_validator
 
 from shardstrap.errors import OptionError
 from shardstrap.methods.bootstrap.code import name_of
-from shardstrap.methods.bootstrap.folds import Folds
+from shardstrap.methods.bootstrap.folds import Folds, accepts
 from shardstrap.methods.options import Names, Options
-
-_IMPORT_PATH = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 
 
 class BootstrapOptions(Options):
@@ -23,12 +21,12 @@ class BootstrapOptions(Options):
     @field_validator("statistic")
     @classmethod
     def _is_code(cls, value: Any) -> Any:
-        named = isinstance(value, str) and _IMPORT_PATH.fullmatch(value)
-        if not (named or callable(value) or isinstance(value, Folds)):
-            given = repr(value) if isinstance(value, str) else f"of type {type(value).__name__}"
+        if inspect.isgeneratorfunction(value):
+            raise OptionError("The statistic is a generator function. Put @ss.Folds above it.")
+        if not (isinstance(value, Folds) or (callable(value) and accepts(value, 2))):
             raise OptionError(
-                f"The statistic cannot be {given}. Give a function statistic(frame, weights), or "
-                "name one as 'package.module:function'."
+                "The statistic must be a function of two arguments, (frame, weights). The rows "
+                "are not resampled: each draw passes the same frame with new weights."
             )
         return value
 
@@ -46,4 +44,4 @@ class BootstrapOptions(Options):
 
     @field_serializer("statistic")
     def _by_name(self, value: Any) -> str:
-        return value if isinstance(value, str) else name_of(value)
+        return name_of(value)

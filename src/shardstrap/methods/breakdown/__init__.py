@@ -22,12 +22,14 @@ from shardstrap.methods.breakdown.options import (
     BreakdownOptions,
 )
 from shardstrap.methods.breakdown.result import BreakdownResult
+from shardstrap.methods.keywords import advising
 
 __all__ = ["ANALYSIS", "EXAMPLES", "breakdown"]
 
 ANALYSIS = BreakdownAnalysis
 
 
+@advising
 def breakdown(
     data: Any,
     *,

@@ -10,12 +10,14 @@ from shardstrap.methods.iv_frechet.analysis import IVFrechet
 from shardstrap.methods.iv_frechet.examples import EXAMPLES
 from shardstrap.methods.iv_frechet.options import IVFrechetOptions
 from shardstrap.methods.iv_frechet.result import IVFrechetResult
+from shardstrap.methods.keywords import advising
 
 __all__ = ["ANALYSIS", "EXAMPLES", "iv_frechet"]
 
 ANALYSIS = IVFrechet
 
 
+@advising
 def iv_frechet(
     data: Any,
     *,

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from shardstrap.engine.compute import Compute
 from shardstrap.engine.resampling import Resampling
 from shardstrap.methods.analysis import analyse
+from shardstrap.methods.keywords import advising
 from shardstrap.methods.roc.analysis import RocAnalysis
 from shardstrap.methods.roc.example import EXAMPLES
 from shardstrap.methods.roc.options import DEFAULT_GRID, RocOptions
@@ -18,6 +19,7 @@ __all__ = ["ANALYSIS", "EXAMPLES", "roc"]
 ANALYSIS = RocAnalysis
 
 
+@advising
 def roc(
     data: Any,
     formulas: str | Mapping[str, str] | None = None,

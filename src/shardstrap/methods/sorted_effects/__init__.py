@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from shardstrap.engine.compute import Compute
 from shardstrap.engine.resampling import Resampling
 from shardstrap.methods.analysis import analyse
+from shardstrap.methods.keywords import advising
 from shardstrap.methods.sorted_effects.analysis import SortedEffects
 from shardstrap.methods.sorted_effects.examples import EXAMPLES
 from shardstrap.methods.sorted_effects.options import (
@@ -23,6 +24,7 @@ __all__ = ["ANALYSIS", "EXAMPLES", "sorted_effects"]
 ANALYSIS = SortedEffects
 
 
+@advising
 def sorted_effects(
     data: Any,
     formula: str,

@@ -1,0 +1,45 @@
+import re
+import sys
+
+import pytest
+
+from shardstrap.engine import progress as module
+from shardstrap.engine.progress import progress
+from support.loopback import wait_until
+
+
+def shown_during_work(capsys, monkeypatch, terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(module, "_BAR_AFTER_SECONDS", 0.01)
+    monkeypatch.setattr(module, "_LOG_EVERY_SECONDS", 0.01)
+    captured = []
+
+    def has_time_left():
+        captured.append(capsys.readouterr())
+        return re.search(r"\d:\d\d:\d\d left", captured[-1].err)
+
+    with progress("Draws", 100, 20) as advance:
+        advance(30)
+        wait_until(has_time_left, "the time left", seconds=30)
+    assert not any(output.out for output in captured)
+    return "".join(output.err for output in captured)
+
+
+def test_a_terminal_gets_a_bar_with_the_time_left(capsys, monkeypatch):
+    shown = shown_during_work(capsys, monkeypatch, terminal=True)
+    assert "50/100" in shown and "\x1b[" in shown
+
+
+def test_a_log_gets_plain_lines(capsys, monkeypatch):
+    shown = shown_during_work(capsys, monkeypatch, terminal=False)
+    assert "Draws: 50 of 100" in shown and "\x1b" not in shown and "\r" not in shown
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_quick_work_shows_nothing(terminal, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr(module, "_BAR_AFTER_SECONDS", 60)
+    with progress("Draws", 1) as advance:
+        advance(1)
+    assert capsys.readouterr() == ("", "")
