@@ -6,13 +6,17 @@ table.add("10 million rows", measure(run_large))
 table.print()
 """
 
+import argparse
+import multiprocessing
 import os
 import platform
 import statistics
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -72,7 +76,7 @@ def seconds_text(seconds):
 
 
 def measure(function):
-    """Run once. For a memory figure free of earlier work, call it first in a fresh process."""
+    """Run once, in this process."""
     process, finished = psutil.Process(), threading.Event()
     peak = process.memory_info().rss
 
@@ -98,6 +102,12 @@ def measure(function):
         finished.set()
         watcher.join()
     return Measured(value, seconds, max(peak, process.memory_info().rss))
+
+
+def measure_apart(function, *arguments):
+    """Run once in a fresh process, for a memory figure free of earlier work."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, partial(function, *arguments)).result()
 
 
 @dataclass
@@ -159,3 +169,19 @@ class Table:
                 print()
                 for row in [head, ["---"] * len(head), *rows]:
                     print(f"| {' | '.join(row)} |", flush=True)
+
+
+def run_parts(title, description, parts):
+    """Fill one table from the `part(table)` functions named on the command line, or from all."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)}")
+    names = parser.parse_args().parts or list(by_name)
+    if unknown := set(names) - set(by_name):
+        parser.error(f"there is no part {min(unknown)!r}")
+    table = Table(title)
+    try:
+        for name in names:
+            by_name[name](table)
+    finally:
+        table.print()
