@@ -14,6 +14,7 @@ from typing import Annotated
 import typer
 
 from shardstrap.cli import commands, terminal
+from shardstrap.cli.jobs import commands as jobs
 from shardstrap.errors import ShardstrapError
 from shardstrap.version import __version__
 
@@ -23,6 +24,10 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     commands.plan,
     commands.example,
     commands.report,
+    jobs.submit,
+    jobs.status,
+    jobs.logs,
+    jobs.stop,
 )
 
 _INTERRUPTED = 128 + signal.SIGINT
@@ -40,9 +45,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     app.callback()(_shardstrap)
     for command in COMMANDS:
         app.command()(command)
+    return guarded(lambda: typer.main.get_command(app).main(arguments, prog_name="shardstrap"))
+
+
+def guarded(action: Callable[[], object]) -> int:
+    """Call ``action``, and turn however it ends into a message and an exit status."""
     try:
         with _terminal_manners():
-            typer.main.get_command(app).main(arguments, prog_name="shardstrap")
+            action()
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:

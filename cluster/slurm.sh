@@ -1,0 +1,54 @@
+#!/bin/bash
+#SBATCH --job-name=shardstrap
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=1
+#SBATCH --exclusive
+#SBATCH --mem=0
+#SBATCH --time=04:00:00
+
+# Starts Ray on the allocated nodes, runs a config on them, and exits with the run's status.
+# With shardstrap's environment activated, and the data and results on a shared file system:
+#
+#   sbatch cluster/slurm.sh nightly.toml --out results --history history
+#
+# The arguments are those of `shardstrap run`. After a time-out, the same command resumes.
+
+set -euo pipefail
+
+# A new token for each job. It travels in the environment, where other users cannot read it.
+RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
+export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
+export RAY_TMPDIR=/tmp/ray-$SLURM_JOB_ID # On each node's own disk, and short enough for sockets.
+export RAY_ADDRESS=$SLURMD_NODENAME:6379
+
+started=()
+trap 'kill "${started[@]}" 2>/dev/null || true; wait' EXIT
+
+# This script runs on the first node, which is the head and works too.
+ray start --head --block --port=6379 --include-dashboard=false >/dev/null &
+started+=($!)
+
+if ((SLURM_JOB_NUM_NODES > 1)); then
+    others=$((SLURM_JOB_NUM_NODES - 1))
+    srun --nodes="$others" --ntasks="$others" --exclude="$SLURMD_NODENAME" \
+        --export=ALL --whole --cpu-bind=none \
+        ray start --block --address="$RAY_ADDRESS" >/dev/null &
+    started+=($!)
+fi
+
+# A plan is made for the nodes that are there when it starts, so wait for all of them.
+timeout 600 python - "$SLURM_JOB_NUM_NODES" <<'PYTHON' || { echo "Ray did not start on every node." >&2; exit 1; }
+import sys
+import time
+
+import ray
+
+while not ray.is_initialized() or sum(node["Alive"] for node in ray.nodes()) < int(sys.argv[1]):
+    time.sleep(2)
+    try:
+        ray.init(ignore_reinit_error=True, logging_level="ERROR")
+    except (ConnectionError, RuntimeError):
+        ray.shutdown()
+PYTHON
+
+shardstrap run "$@" --executor ray --address "$RAY_ADDRESS"

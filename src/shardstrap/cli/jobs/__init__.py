@@ -1,0 +1,1 @@
+"""Running a config as a job on a Ray cluster."""

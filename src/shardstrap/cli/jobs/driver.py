@@ -1,0 +1,60 @@
+"""A job's own process on the cluster's head, and the files that tell it what to run.
+
+The options travel in a file, because everyone on the cluster can see a job's command line.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from shardstrap.config.loading import build_config
+from shardstrap.config.model import Config, Overrides
+from shardstrap.config.text import parse_toml
+from shardstrap.data.storage import Location
+
+COMMAND = "python -m shardstrap.cli.jobs.driver"
+_CONFIG, _OPTIONS = "config.toml", "options.json"
+
+
+def job_files(config: Config, out: str, history: str | None) -> dict[str, bytes]:
+    """The job's folder. Paths and the date are settled here: the head has others of its own."""
+    compute = config.compute
+    folders = {"checkpoint": compute.checkpoint, "scratch": compute.scratch}
+    options = {
+        "config": str(config.path.absolute()),
+        "overrides": asdict(replace(config.overrides, date=config.date.isoformat())),
+        "data": [Location(variant.data.path).url for variant in config.variants],
+        "folders": {key: url and Location(url).url for key, url in folders.items()},
+        "out": Location(out).url,
+        "history": history and Location(history).url,
+    }
+    return {_CONFIG: config.path.read_bytes(), _OPTIONS: json.dumps(options).encode()}
+
+
+def read_job(folder: Path) -> tuple[Config, str, str | None]:
+    """The config, output folder and history that `job_files` was given."""
+    options = json.loads((folder / _OPTIONS).read_bytes())
+    path = Path(options["config"])
+    values, notes = parse_toml((folder / _CONFIG).read_bytes(), path.name)
+    config = build_config(values, path, Overrides(**options["overrides"]), notes)
+    variants = [
+        replace(variant, data=replace(variant.data, path=url))
+        for variant, url in zip(config.variants, options["data"], strict=True)
+    ]
+    compute = replace(config.compute, **options["folders"])
+    return replace(config, variants=variants, compute=compute), options["out"], options["history"]
+
+
+def _run() -> None:
+    from shardstrap.cli.running import run_config
+
+    sys.exit(run_config(*read_job(Path.cwd())))
+
+
+if __name__ == "__main__":
+    from shardstrap.cli.main import guarded
+
+    sys.exit(guarded(_run))

@@ -1,0 +1,124 @@
+"""Whether a cluster reaches the data and folders that a run names.
+
+`places` describes them on the submitting machine, and `find_problems` runs on each node. A folder
+of the same name there proves nothing: a node in a container will gladly make its own /home/me,
+and the results would be lost with it. So the node has to find a marker that was left here.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import uuid
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from shardstrap.config.dates import fill_dates
+from shardstrap.data.formats.listing import list_files
+from shardstrap.data.storage import Location
+from shardstrap.errors import ShardstrapError
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from shardstrap.config.model import Config
+
+_REMEDY = "Use an s3:// URL, or a file system that this machine and the cluster share"
+
+
+@contextmanager
+def places(config: Config, out: str, history: str | None) -> Iterator[list[dict[str, Any]]]:
+    """Describe what the run reads and writes, for as long as the markers are in place."""
+    sources = dict.fromkeys((variant.data.path, variant.data.format) for variant in config.variants)
+    folders = {
+        "--out": fill_dates(out, config.date),
+        "--history": history,
+        "checkpoint": config.compute.checkpoint,
+        "scratch": config.compute.scratch,
+    }
+    with ExitStack() as markers:
+        yield [
+            *(_source(Location(path), format_, history is not None) for path, format_ in sources),
+            *(_folder(role, Location(url), markers) for role, url in folders.items() if url),
+        ]
+
+
+def _source(location: Location, format_: str | None, with_history: bool) -> dict[str, Any]:
+    listing = None
+    if location.is_local:
+        with suppress(ShardstrapError):  # It may be on a disk that only the cluster has.
+            listing = _listing(location, format_)
+    # In a history, a night without its data is recorded and reported, and the rest still runs.
+    needed = listing is not None or not with_history
+    return {
+        "role": "data",
+        "url": location.url,
+        "format": format_,
+        "listing": listing,
+        "needed": needed,
+    }
+
+
+def _folder(role: str, location: Location, markers: ExitStack) -> dict[str, Any]:
+    marker = None
+    if location.is_local:
+        marker = _existing_part(location) / f".shardstrap-probe-{uuid.uuid4().hex}"
+        with suppress(OSError):  # Then the cluster will not find it.
+            marker.touch()
+            markers.callback(marker.unlink, missing_ok=True)
+    return {"role": role, "url": location.url, "marker": marker and str(marker), "needed": True}
+
+
+def find_problems(
+    described: list[dict[str, Any]], storage_options: dict[str, Any], *, head: bool
+) -> list[tuple[str, bool]]:
+    """What this node cannot reach, each with whether the run needs it."""
+    problems = []
+    for place in described:
+        # Only the driver, which runs on the head, writes results.
+        if head or place["role"] in ("data", "scratch"):
+            check = _data_problem if place["role"] == "data" else _folder_problem
+            try:
+                problem = check(Location(place["url"], storage_options), place)
+            except ShardstrapError as error:
+                problem = str(error)
+            if problem is not None:
+                problems.append((problem, place["needed"]))
+    return problems
+
+
+def _data_problem(location: Location, place: dict[str, Any]) -> str | None:
+    try:
+        listing = _listing(location, place["format"])
+    except ShardstrapError:
+        if place["listing"] is None:
+            raise
+        return f"The data {location} are on this machine, and cannot be read there. {_REMEDY}."
+    if place["listing"] not in (None, listing):
+        return f"The data {location} are other files there than on this machine. {_REMEDY}."
+    return None
+
+
+def _folder_problem(location: Location, place: dict[str, Any]) -> str | None:
+    from shardstrap.results.publication import check_writable
+
+    if (marker := place["marker"]) is not None:
+        # A node that has more of the path than the submitter has a disk of its own mounted there.
+        mounted = Path(marker).parent in _existing_part(location).parents
+        with suppress(OSError):
+            os.listdir(Path(marker).parent)  # Makes NFS look again.
+        if not mounted and not os.path.exists(marker):
+            return f"{place['role']} {location} is not shared with this machine. {_REMEDY}."
+    check_writable(location)
+    return None
+
+
+def _listing(location: Location, format_: str | None) -> str:
+    files, _ = list_files(location, format_)
+    return hashlib.sha256(repr([(file.name, file.size) for file in files]).encode()).hexdigest()
+
+
+def _existing_part(location: Location) -> Path:
+    path = Path(location.url)
+    return next((part for part in (path, *path.parents) if os.path.isdir(part)), Path(path.anchor))

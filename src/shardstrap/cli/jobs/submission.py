@@ -1,0 +1,48 @@
+"""``shardstrap submit``: check the config here and the cluster there, then start the job."""
+
+from __future__ import annotations
+
+import re
+import uuid
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from shardstrap.cli import terminal
+from shardstrap.cli.jobs import driver
+from shardstrap.cli.jobs.preflight import prepare_cluster
+from shardstrap.cli.jobs.reach import places
+from shardstrap.config.dates import fill_dates
+from shardstrap.config.loading import load_config
+from shardstrap.data.storage import Location
+from shardstrap.errors import OptionError
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from shardstrap.cli.jobs.server import JobServer
+    from shardstrap.config.model import Overrides
+
+
+def submit_config(
+    server: JobServer,
+    path: Path,
+    overrides: Overrides,
+    out: str,
+    history: str | None,
+    *,
+    ship: bool,
+) -> str:
+    """Start a job that runs the config on the whole cluster, and return its id."""
+    if "" in (out, history):
+        raise OptionError("--out and --history need a folder or URL, and one of them is empty.")
+    config = load_config(path, replace(overrides, executor="ray", address="auto"))
+    terminal.complain(f"Checking the cluster at {server}")
+    with places(config, out, history) as described:
+        environment = prepare_cluster(server, described, config.storage_options, ship=ship)
+    name = re.sub(r"[^A-Za-z0-9]+", "-", path.stem)[:40].strip("-") or "run"
+    job_id = f"{name}-{uuid.uuid4().hex[:8]}"
+    folder = server.upload(driver.job_files(config, out, history))
+    results = Location(fill_dates(out, config.date), config.storage_options)
+    labels = {"shardstrap_config": path.name, "shardstrap_out": str(results)}
+    server.start(job_id, driver.COMMAND, {**environment, "working_dir": folder}, labels)
+    return job_id
