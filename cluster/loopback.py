@@ -22,6 +22,7 @@ from pathlib import Path
 HOST = "127.0.0.1"
 OBJECT_STORE_BYTES = 300 * 2**20
 START_SECONDS = 300
+ATTEMPTS = 3
 
 
 def isolate(home: Path) -> None:
@@ -87,7 +88,7 @@ def start_head(home: Path, port: int, dashboard_port: int, undo: ExitStack) -> s
     deadline = time.monotonic() + START_SECONDS
     while not (home / "ray" / "ray_current_cluster").exists():
         if head.poll() is not None or time.monotonic() > deadline:
-            sys.exit(f"The head did not start:\n{log.read_text()}")
+            raise RuntimeError(log.read_text().strip().rpartition("\n")[2])
         time.sleep(0.1)
     return head
 
@@ -119,21 +120,36 @@ def start_worker(head_port: int, cpus: int, undo: ExitStack) -> None:
     undo.callback(node.kill_all_processes, check_alive=False, allow_graceful=False, wait=True)
 
 
+def start_nodes(home: Path, dashboard_port: int, cpus: int, undo: ExitStack) -> subprocess.Popen:
+    """Start both nodes. Ray gives each a fixed time to come up, which a busy machine can miss."""
+    for _ in range(ATTEMPTS):
+        print("Starting a head and a worker...", file=sys.stderr)
+        shutil.rmtree(home / "ray", ignore_errors=True)
+        with ExitStack() as nodes:
+            try:
+                head = start_head(home, head_port := free_port(), dashboard_port, nodes)
+                start_worker(head_port, cpus, nodes)
+            except Exception as error:  # Ray raises plain ones.
+                print(f"Ray did not start. {error}", file=sys.stderr)
+            else:
+                undo.push(nodes.pop_all())
+                return head
+    sys.exit(1)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--port", type=int, default=8265, help="the dashboard's; 0 for any")
     parser.add_argument("--cpus", type=int, default=os.cpu_count(), help="the worker's cores")
     arguments = parser.parse_args()
-    dashboard_port, head_port = free_port(arguments.port), free_port()
+    dashboard_port = free_port(arguments.port)
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: sys.exit(0))
     with ExitStack() as undo:
         home = Path(tempfile.mkdtemp(prefix="ray", dir="/tmp"))  # Socket paths must be short.
         undo.callback(shutil.rmtree, home, ignore_errors=True)
         isolate(home)
-        print("Starting a head and a worker...", file=sys.stderr)
-        head = start_head(home, head_port, dashboard_port, undo)
-        start_worker(head_port, arguments.cpus, undo)
+        head = start_nodes(home, dashboard_port, arguments.cpus, undo)
         print("Ready. Ctrl-C stops the cluster. In another terminal, set:", file=sys.stderr)
         print(f"export RAY_AUTH_TOKEN_PATH={home / 'token'}")
         print(f"export RAY_API_SERVER_ADDRESS=http://{HOST}:{dashboard_port}", flush=True)
