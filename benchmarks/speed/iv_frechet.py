@@ -1,14 +1,11 @@
 """IV Fréchet regression against NumPy, SciPy and pandas, and at 50 million rows.
 
-    python -m benchmarks.speed.iv_frechet [--rows 50000000]
+    python -m benchmarks.speed.iv_frechet [bootstrap] [point] [decomposition] [large]
 
-The large run writes about 1 GB of Parquet and 6 GB of scratch files; `--rows 0` skips it.
+`large` writes about 1 GB of Parquet and 6 GB of scratch files.
 """
 
-import argparse
-import multiprocessing
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -17,14 +14,14 @@ from scipy.optimize import isotonic_regression
 from scipy.special import ndtri
 
 import shardstrap as ss
-from benchmarks.harness import Table, measure, one_core
+from benchmarks.harness import measure_apart, one_core, run_parts
 from shardstrap.methods.iv_frechet.examples import simulated
 
 GRID = np.arange(1, 20) / 20
 COLUMNS = {u: f"p{round(100 * u)}" for u in GRID.tolist()}
 CONTROLS = [f"control{k}" for k in range(16)]
 ONE_WORKER = ss.Compute(workers=1)
-DRAWS, PEER_DRAWS = 2000, 200
+DRAWS, PEER_DRAWS = 2000, 100
 
 
 def zones(roughness, count=1444):
@@ -128,7 +125,7 @@ def point_estimate(table, shuffled):
     )
 
 
-def write_births(folder, rows, count=20_000):
+def write_births(folder, rows, count, mothers):
     """County-quarter groups with a staggered programme, their rows mixed over all the files."""
     rng = np.random.default_rng(0)
     county, quarter = np.divmod(np.arange(count), 40)
@@ -141,51 +138,63 @@ def write_births(folder, rows, count=20_000):
         cells = rng.integers(0, count, min(1_000_000, rows - start))
         births, shock = groups.take(cells), rng.normal(size=len(cells))
         weight = mean[cells] + 500 * shock + births.programme * (20 - 10 * shock)
-        births.assign(weight=weight).to_parquet(Path(folder) / f"{start:010}.parquet", index=False)
+        births = births.assign(weight=weight)
+        if mothers:
+            age, (boy, married) = (
+                rng.integers(15, 45, len(cells)),
+                rng.random((2, len(cells))) < 0.5,
+            )
+            births = births.assign(age=age, age2=age**2, boy=boy, married=married)
+            births["weight"] += 5 * age + 100 * boy + 80 * married
+        births.to_parquet(Path(folder) / f"{start:010}.parquet", index=False)
 
 
-def fit_births(folder):
-    def run():
-        return ss.iv_frechet(
+def fit_births(folder, individual):
+    with one_core():
+        result = ss.iv_frechet(
             folder,
             outcome="weight",
             group="cell",
             exog=["programme", "income"],
             absorb=["county", "state_year", "quarter"],
+            individual=individual,
             resampling=ss.Resampling(cluster="county"),
             compute=ss.Compute(workers=1, memory="1GB"),
         )
-
-    with one_core():
-        measured = measure(run)
-    curve = measured.value.tables["coefficients"].query("term == 'programme'")
+    name, rows = ("decomposition", "part == 'direct'") if individual else ("coefficients", "u > 0")
+    curve = result.tables[name].query(f"term == 'programme' and {rows}")
     assert (abs(curve.estimate - (20 - 10 * ndtri(curve.u))) < 5 * curve.std_error).all()
-    return f"{measured} ({measured.value.provenance['plan']['layout']})"
+    return result.provenance["plan"]["layout"]
 
 
-def large_run(table, rows):
+def births(table, rows, count, individual=()):
     with tempfile.TemporaryDirectory() as folder:
-        write_births(folder, rows)
-        # A fresh process, so that the peak is this run's own.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            figure = pool.submit(fit_births, folder).result()
-    work = f"{rows:,} shuffled rows of Parquet, 20,000 groups, three fixed effects, 500 draws"
-    table.add(work, figure, 'under `memory="1GB"`')
+        write_births(folder, rows, count, mothers=bool(individual))
+        measured = measure_apart(fit_births, folder, individual)
+    work = f"{rows:,} shuffled rows of Parquet, {count:,} groups, three fixed effects, 500 draws"
+    if individual:
+        work += f", decomposition with {len(individual)} individual covariates"
+    table.add(work, f"{measured} ({measured.value})", 'under `memory="1GB"`')
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=50_000_000)
-    rows = parser.parse_args().rows
-    table = Table("IV Fréchet regression")
+def bootstrap(table):
     for roughness, cluster in (4, "state"), (4, None), (40, "state"):
         projected_bootstrap(table, roughness, cluster)
+
+
+def point(table):
     for shuffled in False, True:
         point_estimate(table, shuffled)
-    if rows:
-        large_run(table, rows)
-    table.print()
+
+
+def decomposition(table):
+    """The size of the paper's study of food stamps and birth weight."""
+    births(table, 2_800_000, 17_000, ["boy", "age", "age2", "married"])
+
+
+def large(table):
+    births(table, 50_000_000, 20_000)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts("IV Fréchet regression", __doc__, [bootstrap, point, decomposition, large])

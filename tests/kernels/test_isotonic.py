@@ -24,17 +24,27 @@ def test_a_rising_curve_is_left_exactly_as_it_is():
     assert (projected == curves).all()
 
 
+@pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize(
     ("points", "groups", "noise"),
-    [(1, 5, 1), (2, 3, 9), (19, 300, 0.3), (19, 300, 9), (99, 70, 1), (200, 70, 1)],
+    [(2, 3, 9), (19, 5, 0), (19, 300, 0.3), (19, 256, 9), (99, 70, 1), (200, 70, 1)],
 )
-def test_corrections_are_the_regression_of_what_the_projection_adds(points, groups, noise):
+def test_corrections_are_the_regression_of_what_the_projection_adds(points, groups, noise, shared):
     rng = np.random.default_rng(1)
-    fitted = np.arange(points)[:, None] + 100 * rng.normal(size=groups)
-    shifts = noise * rng.normal(size=(3, points, groups))
-    spacing, levers = rng.uniform(0.1, 2, points), rng.normal(size=(groups, 4))
-    total = np.zeros((3, points, 4))
-    add_corrections(total, shifts.copy(), *map(read_only, (fitted, spacing, levers)))
-    for shift, found in zip(shifts, total, strict=True):
-        changes = [isotonic_regression(c, weights=spacing).x - c for c in (fitted + shift).T]
+    rises = np.arange(1, points) + noise * rng.normal(size=(groups, 1 if shared else 5, points - 1))
+    moves = noise * rng.normal(size=(5, points - 1, 4)) / 4
+    regressors, levers = rng.normal(size=(2, groups, 4))
+    spacing, total = rng.uniform(0.1, 2, points), np.zeros((5, points, 4))
+    add_corrections(total, *map(read_only, (moves, regressors, rises, spacing, levers)))
+    curves = np.pad(rises + np.einsum("rtp,gp->grt", moves, regressors), ((0, 0), (0, 0), (1, 0)))
+    for replicate, found in enumerate(total):
+        changes = [isotonic_regression(c, weights=spacing).x - c for c in curves[:, replicate]]
         np.testing.assert_allclose(found, np.transpose(changes) @ levers, atol=1e-10)
+
+
+def test_a_point_that_nothing_crosses_gets_exactly_no_correction():
+    rises = np.array([[[0.3, 0.1, 0.7, 1.1]], [[0.1, 0.7, 1.1, 0.9]], [[0.9, 0.7, 0.6, 0.1]]])
+    total, spacing = np.zeros((1, 5, 3)), np.full(5, 0.2)
+    given = np.zeros((1, 4, 3)), np.eye(3), rises, spacing, np.eye(3)
+    add_corrections(total, *map(read_only, given))
+    assert (total[0].T != 0).tolist() == [[0, 1, 1, 0, 0], [0, 0, 0, 1, 1], [0, 1, 1, 1, 1]]

@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba.core import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -12,9 +14,12 @@ from shardstrap.kernels.jit import compiled
 from shardstrap.kernels.lanes import LANES, add, load, multiply, multiply_add, splat, spread, store
 
 Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
 
-# Curves gathered at a time: they stay in the first-level cache.
-_BATCH = 64
+# A tile of this many groups, and of about this many points of their curves, is the shape at which
+# a matrix product of so few terms runs fastest, and it stays in the cache until it is searched.
+# With a power of two for its width, a curve's points would evict one another.
+_TILE, _TILE_POINTS = 248, 72
 # Up to this many points, T^2 / 2 vector steps beat the T unpredictable branches of pooling.
 _FEW_POINTS = 150
 
@@ -58,7 +63,74 @@ def _chooser(comparison: str) -> Any:
     return intrinsic(choose)
 
 
+def _any_above(typing: Any, first: Any, second: Any) -> Any:
+    """Whether `first` exceeds `second` in any lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(first, second), generate
+
+
 _smaller, _larger = _chooser("<"), _chooser(">")
+_exceeds: Any = intrinsic(_any_above)
+
+
+@compiled
+def add_corrections(
+    total: Floats, moves: Floats, regressors: Floats, rises: Floats, spacing: Floats, levers: Floats
+) -> None:
+    """Project perturbed curves, and add what that does to their regression coefficients.
+
+    A curve's height has no part in its correction, so curves are given by how far their T - 1
+    later points lie above the first. That saves a point, and the digits of a high curve.
+
+    Parameters
+    ----------
+    total : (R, T, p)
+        Gains, for each replicate, the sum over groups of lever times (projected - curve).
+    moves : (R, T - 1, p)
+        Replicate r's curve in group g is `rises[g, r] + moves[r] @ regressors[g]`.
+    regressors : (groups, p)
+    rises : (groups, R, T - 1), or (groups, 1, T - 1) if the replicates share them
+    spacing : (T,)
+    levers : (groups, p)
+        The weight of each group in each coefficient.
+    """
+    replicates, later, terms = moves.shape
+    together = max(1, _TILE_POINTS // later)
+    stacked = moves.reshape(replicates * later, terms)
+    # Groups come last, so that the search and the projection run on vector registers.
+    x, fitted = np.zeros((terms, _TILE)), np.zeros((later, _TILE))
+    curves, lowest = np.empty((together * later, _TILE)), np.empty(_TILE)
+    found = np.zeros(_TILE + 1, dtype=np.int64)
+    scratch, inverses = np.empty((6, later + 1, LANES)), _inverse_masses(spacing[:_FEW_POINTS])
+    padded = -(-terms // LANES) * LANES
+    pulls, product = np.zeros((_TILE, padded)), np.zeros((later + 1, padded))
+    for start in range(0, len(regressors), _TILE):
+        size = min(_TILE, len(regressors) - start)
+        for group in range(size):
+            for term in range(terms):
+                x[term, group] = regressors[start + group, term]
+                pulls[group, term] = levers[start + group, term]
+        for replicate in range(replicates):
+            if replicate < rises.shape[1]:
+                for group in range(size):
+                    for point in range(later):
+                        fitted[point, group] = rises[start + group, replicate, point]
+            first = replicate % together * later
+            if first == 0:
+                rows = stacked[replicate * later : (replicate + together) * later]
+                np.dot(rows, x, curves[: len(rows)])
+            own = curves[first : first + later]
+            count = _find_decreasing(own, fitted, size, lowest, found)
+            if count:
+                _add_found(product, own, found[:count], pulls, spacing, inverses, scratch)
+                for point in range(later + 1):
+                    for term in range(terms):
+                        total[replicate, point, term] += product[point, term]
+                product[:] = 0.0
 
 
 @compiled
@@ -74,124 +146,115 @@ def _inverse_masses(spacing: Floats) -> Floats:
 
 
 @compiled
-def _project_columns(
-    curves: Floats, spacing: Floats, inverses: Floats, sums: Floats, projected: Floats
-) -> None:
-    """Project the columns of `curves`, (T, _BATCH), eight at a time and without a branch.
-
-    The projection at i is the largest over j <= i of the smallest over k >= i of the mean of
-    points j to k. `sums`, (2 T, LANES), is scratch for running sums and for the largest so far.
-    """
-    points = len(spacing)
-    best = points * LANES
-    for slot in range(0, _BATCH, LANES):
-        running = splat(0.0)
-        for point in range(points):
-            values = load(curves, point * _BATCH + slot, LANES)
-            running = multiply_add(values, spread(spacing, point), running)
-            store(sums, point * LANES, LANES, running)
-            store(sums, best + point * LANES, LANES, splat(-np.inf))
-        before = splat(0.0)
-        for first in range(points):
-            low = splat(np.inf)
-            for last in range(points - 1, first - 1, -1):
-                block = add(load(sums, last * LANES, LANES), before)
-                low = _smaller(multiply(block, spread(inverses, first * points + last)), low)
-                high = _larger(low, load(sums, best + last * LANES, LANES))
-                store(sums, best + last * LANES, LANES, high)
-            store(projected, first * _BATCH + slot, LANES, load(sums, best + first * LANES, LANES))
-            before = multiply(load(sums, first * LANES, LANES), splat(-1.0))
-
-
-@compiled
-def add_corrections(
-    total: Floats, shifts: Floats, fitted: Floats, spacing: Floats, levers: Floats
-) -> None:
-    """Project perturbed curves, and add what that does to their regression coefficients.
-
-    Parameters
-    ----------
-    total : (R, T, p)
-        Gains, for each replicate, the sum over groups of lever times (projected - curve).
-    shifts : (R, T, groups)
-        Replicate r's curves are `fitted + shifts[r]`. Groups come last so that the search for
-        the curves that decrease runs on vector registers. Overwritten.
-    fitted : (T, groups)
-    spacing : (T,)
-    levers : (groups, p)
-        The weight of each group in each coefficient.
-    """
-    replicates, points, groups = shifts.shape
-    terms = levers.shape[1]
-    lowest = np.empty(groups)
-    found = np.zeros(groups + _BATCH, dtype=np.uint64)
-    batch, changes = np.empty((points, _BATCH)), np.empty((points, _BATCH))
-    sums, rounding = np.empty((2 * points, LANES)), np.empty(_BATCH)
-    inverses = _inverse_masses(spacing[:_FEW_POINTS])
-    gathered, product = np.empty((_BATCH, terms)), np.empty((points, terms))
-    for replicate in range(replicates):
-        count = _find_decreasing(shifts[replicate], fitted, lowest, found)
-        for first in range(0, count, _BATCH):
-            # A last batch is filled with earlier finds, whose levers are set to zero.
-            chosen = found[first : first + _BATCH]
-            for point in range(points):
-                row = shifts[replicate, point]
-                for slot in range(_BATCH):
-                    batch[point, slot] = row[chosen[slot]]
-            for slot in range(_BATCH):
-                lever, used = levers[chosen[slot]], 1.0 if first + slot < count else 0.0
-                for term in range(terms):
-                    gathered[slot, term] = used * lever[term]
-            # Sums from the first point on keep their digits, however high the curve lies.
-            for slot in range(0, _BATCH, LANES):
-                start = multiply(load(batch, slot, LANES), splat(-1.0))
-                for at in range(slot, batch.size, _BATCH):
-                    store(batch, at, LANES, add(load(batch, at, LANES), start))
-            if points <= _FEW_POINTS:
-                _project_columns(batch, spacing, inverses, sums, changes)
-            else:
-                _pool_columns(batch, spacing, changes)
-            for slot in range(_BATCH):
-                rounding[slot] = 1e-13 * (abs(changes[0, slot]) + abs(changes[-1, slot]))
-            for point in range(points):
-                for slot in range(_BATCH):
-                    change = changes[point, slot] - batch[point, slot]
-                    changes[point, slot] = change if abs(change) > rounding[slot] else 0.0
-            np.dot(changes, gathered, product)
-            for point in range(points):
-                for term in range(terms):
-                    total[replicate, point, term] += product[point, term]
-
-
-@compiled
 def _find_decreasing(
-    curves: Floats, fitted: Floats, lowest: Floats, found: NDArray[np.uint64]
+    curves: Floats, fitted: Floats, size: int, lowest: Floats, found: Integers
 ) -> int:
-    """Add `fitted` to `curves`, (T, n), list the columns that decrease, and count them."""
-    points, groups = curves.shape
-    for group in range(groups):
-        curves[0, group] += fitted[0, group]
-        lowest[group] = 0.0
-    for point in range(1, points):
-        previous, current, offset = curves[point - 1], curves[point], fitted[point]
-        for group in range(groups):
-            value = current[group] + offset[group]
-            current[group] = value
-            step, low = value - previous[group], lowest[group]
-            lowest[group] = step if step < low else low
+    """Add `fitted` to `curves`, (T - 1, _TILE), and list and count those that decrease."""
+    for group in range(0, size, LANES):
+        previous = low = splat(0.0)
+        for at in range(group, curves.size, _TILE):
+            value = add(load(curves, at, LANES), load(fitted, at, LANES))
+            store(curves, at, LANES, value)
+            low = _smaller(multiply_add(previous, splat(-1.0), value), low)
+            previous = value
+        store(lowest, group, LANES, low)
     count = 0
-    for group in range(groups):
-        found[count] = group
+    for group in range(size):
+        found[np.uint64(count)] = group
         count += lowest[group] < 0
     return count
 
 
 @compiled
-def _pool_columns(curves: Floats, spacing: Floats, projected: Floats) -> None:
+def _add_found(
+    product: Floats,
+    curves: Floats,
+    found: Integers,
+    levers: Floats,
+    spacing: Floats,
+    inverses: Floats,
+    scratch: Floats,
+) -> None:
+    """Add to `product`, (T, p), the corrections of the columns `found` times their levers."""
+    points, terms = product.shape
+    plane, zero = points * LANES, splat(0.0)
+    for slot in range(0, len(found), LANES):
+        used = min(LANES, len(found) - slot)
+        # Spare lanes hold flat curves, which need no correction.
+        for at in range(0, plane if used < LANES else LANES, LANES):
+            store(scratch, at, LANES, zero)
+        for lane in range(used):
+            column = np.uint64(found[np.uint64(slot + lane)])
+            for point in range(1, points):
+                scratch[0, np.uint64(point), lane] = curves[np.uint64(point - 1), column]
+        if points <= _FEW_POINTS:
+            _correct_lanes(scratch, spacing, inverses)
+        else:
+            _pool_lanes(scratch[0], spacing, scratch[1])
+        for point in range(points):
+            at = plane + point * LANES
+            change = load(scratch, at, LANES)
+            if _exceeds(_larger(change, multiply(change, splat(-1.0))), zero):
+                for term in range(0, terms, LANES):
+                    running = load(product, point * terms + term, LANES)
+                    for lane in range(LANES):
+                        group = found[np.uint64(slot + min(lane, used - 1))]
+                        lever = load(levers, group * terms + term, LANES)
+                        running = multiply_add(spread(scratch, at + lane), lever, running)
+                    store(product, point * terms + term, LANES, running)
+
+
+@compiled
+def _correct_lanes(scratch: Floats, spacing: Floats, inverses: Floats) -> None:
+    """Write to `scratch[1]` what projection adds to the eight curves in `scratch[0]`, (T, 8).
+
+    The projection at i is the largest over j <= i of the smallest over k >= i of the mean of
+    points j to k. Curves are cut wherever nothing before lies above anything after, which leaves
+    few and short stretches to work on.
+    """
+    points = len(spacing)
+    plane = points * LANES
+    change, floor, ceiling, sums, best = plane, 2 * plane, 3 * plane, 4 * plane, 5 * plane
+    low = splat(np.inf)
+    for at in range(plane - LANES, -1, -LANES):
+        low = _smaller(load(scratch, at, LANES), low)
+        store(scratch, floor + at, LANES, low)
+        store(scratch, change + at, LANES, splat(0.0))
+        store(scratch, best + at, LANES, low)
+    start, highest, running = 0, splat(-np.inf), splat(0.0)
+    for end in range(points):
+        at = end * LANES
+        value = load(scratch, at, LANES)
+        highest, running = (
+            _larger(value, highest),
+            multiply_add(value, spread(spacing, end), running),
+        )
+        store(scratch, ceiling + at, LANES, highest)
+        store(scratch, sums + at, LANES, running)
+        if end + 1 < points and _exceeds(highest, load(scratch, floor + at + LANES, LANES)):
+            continue
+        before = splat(0.0)
+        for first in range(start, end + 1 if end > start else start):
+            low = splat(np.inf)
+            for last in range(end, first - 1, -1):
+                at, inverse = last * LANES, spread(inverses, first * points + last)
+                mean = multiply(add(load(scratch, sums + at, LANES), before), inverse)
+                low = _smaller(mean, low)
+                store(scratch, best + at, LANES, _larger(low, load(scratch, best + at, LANES)))
+            # Held between floor and ceiling, a point that nothing crosses stays exactly as it is.
+            level = _smaller(load(scratch, best + at, LANES), load(scratch, ceiling + at, LANES))
+            moved = multiply_add(load(scratch, at, LANES), splat(-1.0), level)
+            store(scratch, change + at, LANES, moved)
+            before = multiply(load(scratch, sums + at, LANES), splat(-1.0))
+        start, running = end + 1, splat(0.0)
+
+
+@compiled
+def _pool_lanes(values: Floats, spacing: Floats, change: Floats) -> None:
     curve = np.empty((1, len(spacing)))
-    for slot in range(_BATCH):
+    for lane in range(LANES):
         for point in range(len(spacing)):
-            curve[0, point] = curves[point, slot]
+            curve[0, point] = values[point, lane]
         project_curves(curve, spacing)
         for point in range(len(spacing)):
-            projected[point, slot] = curve[0, point]
+            change[point, lane] = curve[0, point] - values[point, lane]

@@ -1,13 +1,13 @@
-"""The decomposition against linear programs, stacked 2SLS, the jackknife and a known truth."""
+"""The decomposition against linear programs, stacked 2SLS and a known truth."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from linearmodels.iv import IV2SLS
 from scipy.optimize import linprog
-from support.grouped import assert_same_results, curve, people_frame
 
 import shardstrap as ss
+from support.grouped import assert_same_results, curve, people_frame
 
 GRID = [0.27, 0.63]
 COVARIATES = ["age", "skill"]

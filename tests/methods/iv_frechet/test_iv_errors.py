@@ -4,9 +4,9 @@ import tomllib
 
 import numpy as np
 import pytest
-from support.grouped import COLUMNS, MODEL, assert_same_results, group_frame, people_frame
 
 import shardstrap as ss
+from support.grouped import COLUMNS, MODEL, assert_same_results, group_frame, people_frame
 
 FEW = ss.Resampling(draws=8)
 

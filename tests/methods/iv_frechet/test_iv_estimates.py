@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from linearmodels.iv import IV2SLS
+
+import shardstrap as ss
 from support.grouped import (
     COLUMNS,
     GRID,
@@ -18,8 +20,6 @@ from support.grouped import (
     group_frame,
     matrix,
 )
-
-import shardstrap as ss
 
 QUANTILES = list(COLUMNS.values())
 
@@ -230,6 +230,17 @@ def test_a_quantile_shared_by_all_groups_does_not_blow_up_the_band():
     )
     assert (projected[1:] < 1.5 * unprojected[1:]).all()
     assert any("At u = 0.1 the groups' quantiles barely differ" in note for note in result.notes)
+
+
+def test_fixed_effects_of_the_clusters_leave_the_intercept_no_error_and_say_so():
+    frame = as_labels(group_frame(90), "state")
+    for model in {"absorb": ["state"]}, {"exog": ["control", "state"]}:
+        result = fit(frame, "state", **model)
+        for estimator in "projected", "unprojected":
+            assert not curve(result, "Intercept", estimator, "std_error").any()
+        assert any("the Intercept's error is zero" in note for note in result.notes)
+        assert not any("barely differ" in note for note in result.notes)
+    assert not any("Intercept" in note for note in fit(frame, "state", absorb=["year"]).notes)
 
 
 def test_first_stage_statistics_equal_linearmodels():

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.grouped import COLUMNS, GRID, MODEL, assert_same_results, diagnostic, people_frame
 
 import shardstrap as ss
 from shardstrap.methods.iv_frechet import microdata
 from shardstrap.methods.iv_frechet.microdata import group_quantiles, weighted_group_quantiles
+from support.grouped import COLUMNS, GRID, MODEL, assert_same_results, diagnostic, people_frame
 
 RESAMPLING = ss.Resampling(draws=24, seed=1, cluster="state")
 PARTITIONED = ss.Compute(layout="partitioned", partition_rows=137)

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from linearmodels.iv import IV2SLS
 from scipy.optimize import isotonic_regression
-from support.grouped import COLUMNS, MODEL, Plain, as_labels, curve, group_frame, people_frame
 
 import shardstrap as ss
 from shardstrap.methods.iv_frechet import EXAMPLES, prediction
+from support.grouped import COLUMNS, MODEL, Plain, as_labels, curve, group_frame, people_frame
 
 QUANTILES = list(COLUMNS.values())
 ENDS = ["band_lower", "lower", "estimate", "upper", "band_upper"]

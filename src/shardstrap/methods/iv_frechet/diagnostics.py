@@ -76,6 +76,11 @@ def _cautions(groups: Groups, fit: Estimate, *, microdata: bool) -> list[str]:
             f"{len(groups):,} groups. The errors make no correction for that, and tend to be too "
             "small."
         )
+    if fit.pinned:
+        notes.append(
+            "The fixed effects fit every cluster's mean, so the Intercept's error is zero and "
+            "predict's bands leave out the error of those means. The slopes are not affected."
+        )
     if microdata and np.median(groups.sizes) < 5:
         notes.append(
             f"The median group has only {np.median(groups.sizes):g} rows, so its quantiles are "

@@ -21,8 +21,9 @@ from shardstrap.methods.iv_frechet.estimator import Estimate
 from shardstrap.models.absorb import FixedEffects
 from shardstrap.models.two_stage import Floats, Integers
 
-# Values of perturbed curves made at a time: they are read once, and should still be in the cache.
-_CURVE_CELLS = 2**15
+# Points of perturbed curves in one call of the kernel: enough to hide the call, few enough for the
+# cache when absorbed effects make them an array, and for a prompt answer to an interrupt otherwise.
+_ABSORBED_CELLS, _CELLS = 2**17, 2**24
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,9 @@ class AbsorbedShifts:
     clusters: Integers
 
     def of(self, multipliers: Floats) -> Floats:
-        """(R, T, G) shifts of the groups' curves under multipliers (C, R)."""
+        """(G, R, T - 1) shifts of the groups' rises under multipliers (C, R)."""
         perturbed = multipliers[self.clusters, :, None] * self.weighted_residuals[:, None, :]
-        shifts = self.effects.spread(perturbed.reshape(len(perturbed), -1))
-        return shifts.T.reshape(multipliers.shape[1], -1, len(perturbed))
+        return self.effects.spread(perturbed.reshape(len(perturbed), -1)).reshape(perturbed.shape)
 
 
 @dataclass(frozen=True)
@@ -46,18 +46,19 @@ class MultiplierDraws:
 
     Attributes
     ----------
-    regressors : (1 + p, G)
+    regressors : (G, 1 + p)
         A constant, and the regressors less their fixed effects.
     levers : (G, 1 + p)
         The weights of the groups in the OLS coefficients.
-    fitted : (T, G)
+    rises : (G, 1, T - 1)
+        Of the fitted curves.
     correction : (1 + p, T)
         The projected estimate less the unprojected one.
     """
 
     regressors: Floats
     levers: Floats
-    fitted: Floats
+    rises: Floats
     spacing: Floats
     correction: Floats
     absorbed: AbsorbedShifts | None
@@ -66,14 +67,15 @@ class MultiplierDraws:
     def of(cls, fit: Estimate) -> MultiplierDraws:
         """Lay the estimate's arrays out for the kernel."""
         effects = fit.design.effects
-        absorbed = None
+        constant, absorbed = np.ones(len(fit.fitted)), None
         if fit.factors:
-            weighted = effects.weights[:, None] * fit.residuals
+            weighted = effects.weights[:, None] * _rises(fit.residuals)
             absorbed = AbsorbedShifts(effects, weighted, fit.clusters.codes)
+            constant[:] = 0  # The fixed effects' shifts include the intercept's.
         return cls(
-            regressors=np.vstack([np.ones(len(fit.fitted)), fit.design.within.T]),
+            regressors=np.ascontiguousarray(np.column_stack([constant, fit.design.within])),
             levers=np.column_stack([effects.weights, fit.design.levers]),
-            fitted=np.ascontiguousarray(fit.fitted.T),
+            rises=np.ascontiguousarray(_rises(fit.fitted)[:, None]),
             spacing=fit.spacing,
             correction=fit.projected - fit.unprojected,
             absorbed=absorbed,
@@ -81,25 +83,31 @@ class MultiplierDraws:
 
     def __call__(self, sample: Sample) -> Replicates:
         values, (multipliers,) = sample.fold(_multiply_scores, chunk_rows=WHOLE)
-        coefficients = values["unprojected"].transpose(0, 2, 1).copy()
-        if self.absorbed is not None:
-            coefficients[:, :, 0] = 0  # The fixed effects' shifts include the intercept's.
-        corrections = np.zeros_like(coefficients)
-        points, groups = self.fitted.shape
-        batch = max(1, _CURVE_CELLS // self.fitted.size)
-        buffer = np.empty((batch * points, groups))
-        fixed = [read_only(array) for array in (self.fitted, self.spacing, self.levers)]
-        for start in range(0, sample.replicates, batch):
-            check_interrupt()
-            chosen = slice(start, start + batch)
-            moved = coefficients[chosen].reshape(-1, len(self.regressors))
-            shifts = np.dot(moved, self.regressors, out=buffer[: len(moved)])
-            shifts = shifts.reshape(-1, points, groups)
-            if self.absorbed is not None:
-                shifts += self.absorbed.of(multipliers[:, chosen])
-            add_corrections(corrections[chosen], shifts, *fixed)
-        projected = values["unprojected"] + corrections.transpose(0, 2, 1) - self.correction
+        projected = values["unprojected"] - self.correction
+        if self.rises.size:  # A curve of one point cannot decrease.
+            projected += self._corrections(values["unprojected"], multipliers)
         return Replicates({**values, "projected": projected})
+
+    def _corrections(self, deviations: Floats, multipliers: Floats) -> Floats:
+        """What projection adds to each draw's coefficients, (R, 1 + p, T)."""
+        replicates, terms, points = deviations.shape
+        moves = _rises(deviations).transpose(0, 2, 1)
+        corrections = np.zeros((replicates, points, terms))
+        batch = max(1, (_CELLS if self.absorbed is None else _ABSORBED_CELLS) // self.rises.size)
+        for start in range(0, replicates, batch):
+            check_interrupt()
+            chosen, rises = slice(start, start + batch), self.rises
+            if self.absorbed is not None:
+                rises = self.absorbed.of(multipliers[:, chosen])
+                rises += self.rises
+            given = (moves[chosen], self.regressors, rises, self.spacing, self.levers)
+            add_corrections(corrections[chosen], *map(read_only, map(np.ascontiguousarray, given)))
+        return corrections.transpose(0, 2, 1)
+
+
+def _rises(curves: Floats) -> Floats:
+    """How far the later points of curves, (..., T), lie above the first."""
+    return curves[..., 1:] - curves[..., :1]
 
 
 def cluster_scores(fit: Estimate, decomposition: Decomposition | None) -> dict[str, Floats]:

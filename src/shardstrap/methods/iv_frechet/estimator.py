@@ -19,6 +19,8 @@ from shardstrap.models.two_stage import Clusters, Floats, Integers, TwoStage, tw
 
 # Residuals under this share of the outcome's size are rounding error.
 _EXACT = 1e-13
+# So are sums of residuals under this share of their size.
+_CANCELLED = 1e-8
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Estimate:
         Each cluster's term in the unprojected coefficients' error (Theorem 4).
     projected_errors : (1 + p, T)
         The sandwich on the projected coefficients' residuals (section 4.3).
+    pinned
+        Whether the model fits every cluster's mean exactly, which leaves the intercept no error.
     factors
         (G,) codes of each absorbed column, and in `levels` the data's codes that they stand for.
     """
@@ -52,6 +56,7 @@ class Estimate:
     residuals: Floats
     scores: Floats
     projected_errors: Floats
+    pinned: bool
     factors: list[Integers]
     levels: list[Integers]
 
@@ -116,6 +121,12 @@ def estimate(groups: Groups, roles: Roles, grid: Floats, cluster: str | None) ->
     # The intercept is the curve at the sample's mean regressors, a fixed point. Its scores are
     # therefore residuals, where Theorem 4's also carry the error of that mean.
     influence = np.column_stack([weights, model.influence])
+    scores = clusters.scores(influence, residuals)
+    projected_errors = clusters.errors(clusters.scores(influence, residuals - explained))
+    sizes = weights @ np.abs(residuals)
+    pinned = bool(sizes.any() and (np.abs(scores[:, 0]).sum(axis=0) <= _CANCELLED * sizes).all())
+    if pinned:
+        scores[:, 0] = projected_errors[0] = 0
     return Estimate(
         design=model,
         clusters=clusters,
@@ -125,8 +136,9 @@ def estimate(groups: Groups, roles: Roles, grid: Floats, cluster: str | None) ->
         fitted=fitted,
         corrections=corrections,
         residuals=residuals,
-        scores=clusters.scores(influence, residuals),
-        projected_errors=clusters.errors(clusters.scores(influence, residuals - explained)),
+        scores=scores,
+        projected_errors=projected_errors,
+        pinned=pinned,
         factors=factors,
         levels=[levels.astype(np.int64) for levels, _ in coded],
     )

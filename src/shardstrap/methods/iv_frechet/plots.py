@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_XLABEL = "Quantile of the group's distribution"
+XLABEL = "Quantile of the group's distribution"
+YLABEL = "Coefficient"
 _PART_TITLES = ("Total (unprojected)", "Direct", "Composition", "Re-ranking")
 
 
@@ -34,8 +35,8 @@ def coefficient_figure(
     figure, panels = new_panels(
         [f"Effect of {terms[0]} on {heading}"] if single else terms,
         title="" if single else f"Effects on {heading}",
-        xlabel=_XLABEL,
-        ylabel="Coefficient",
+        xlabel=XLABEL,
+        ylabel=YLABEL,
     )
     for axes, term in zip(panels, terms, strict=True):
         rows = table[table["term"] == term]
@@ -60,8 +61,8 @@ def decomposition_figure(table: pd.DataFrame, term: str, outcome: str, level: fl
     figure, panels = new_panels(
         _PART_TITLES,
         title=f"Decomposition of the effect of {term} on {outcome}",
-        xlabel=_XLABEL,
-        ylabel="Coefficient",
+        xlabel=XLABEL,
+        ylabel=YLABEL,
         share_y=True,
     )
     for axes, part in zip(panels, PARTS, strict=True):

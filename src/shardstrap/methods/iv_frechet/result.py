@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from shardstrap.methods.iv_frechet.plots import coefficient_figure, decomposition_figure
+from shardstrap.methods.iv_frechet.diagnostics import WHOLE_FIT
+from shardstrap.methods.iv_frechet.plots import (
+    XLABEL,
+    YLABEL,
+    coefficient_figure,
+    decomposition_figure,
+)
 from shardstrap.methods.iv_frechet.prediction import Predictor
 from shardstrap.results.cells import number_text
 from shardstrap.results.result import Curve, Result
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Callable, Collection, Mapping
 
     import pandas as pd
     from matplotlib.figure import Figure
@@ -33,7 +40,24 @@ class IVFrechetResult(Result):
         "decomposition": ("term", "part", "u"),
     }
     headline_table = "average"
-    curve = Curve("coefficients", "u", ("estimator", "term"))
+    highlights = ("diagnostics",)
+    captions: ClassVar[Mapping[str, str]] = {
+        "average": "Effect averaged over the quantiles",
+        "coefficients": "Effect at each quantile",
+        "ranges": "Where the uniform band excludes zero",
+        "diagnostics": "Instrument strength, projection and groups",
+        "decomposition": "Direct, composition and re-ranking effects",
+    }
+
+    @property
+    def curve(self) -> Curve:
+        """The coefficients by quantile."""
+        return Curve("coefficients", "u", ("estimator", "term"), XLABEL, YLABEL, x_limits=(0, 1))
+
+    @property
+    def focus(self) -> Mapping[str, Collection[object]]:
+        """The treatments' projected coefficients."""
+        return {"estimator": ["projected"], "term": [*self.details["treatments"], WHOLE_FIT]}
 
     def predict(self, rows: Any) -> pd.DataFrame:
         """Fitted quantile functions at given covariates, with intervals and uniform bands.
@@ -71,7 +95,7 @@ class IVFrechetResult(Result):
         curve, ranges = (self._projected(name, term) for name in ("coefficients", "ranges"))
         ordered = curve.sort_values("estimate").to_dict("records")
         low, high = (
-            f"{number_text(row['estimate'])} (u = {row['u']:g})"
+            f"{number_text(row['estimate'], 3)} (u = {row['u']:g})"
             for row in (ordered[0], ordered[-1])
         )
         size = f"is {low}" if low == high else f"runs from {low} to {high}"
@@ -81,8 +105,9 @@ class IVFrechetResult(Result):
         ]
         verdict = "includes zero at every quantile"
         if spans:
+            listed = " and ".join(filter(None, [", ".join(spans[:-1]), spans[-1]]))
             many = len(spans) > _MOST_RANGES
-            verdict = f"excludes zero {f'in {len(spans)} ranges' if many else ' and '.join(spans)}"
+            verdict = f"excludes zero {f'in {len(spans)} ranges' if many else listed}"
         return (
             f"The coefficient of {term} on the quantiles of {outcome} {size}; its "
             f"{100 * self.details['level']:g}% uniform band {verdict}."
@@ -90,16 +115,23 @@ class IVFrechetResult(Result):
 
     def figures(self) -> dict[str, Figure]:
         """The treatments' coefficient curves, then their decompositions if there are any."""
-        terms, outcome, level = (self.details[key] for key in ("treatments", "outcome", "level"))
-        table = self.tables["coefficients"]
-        figures = {"coefficients": coefficient_figure(table, terms[:_MOST_PANELS], outcome, level)}
-        if "decomposition" in self.tables:
-            for number, term in enumerate(terms[:_MOST_DECOMPOSITIONS], start=1):
-                name = "decomposition" if number == 1 else f"decomposition_{number}"
-                figures[name] = decomposition_figure(
-                    self.tables["decomposition"], term, outcome, level
-                )
-        return figures
+        return {name: draw() for name, draw in self._drawings().items()}
+
+    def plot(self, name: str | None = None) -> Figure:
+        """The coefficient curves, or the one of `figures()` with this name."""
+        draw = self._drawings().get(name or "coefficients")
+        return super().plot(name) if draw is None else draw()
+
+    def _drawings(self) -> dict[str, Callable[[], Figure]]:
+        terms, *labels = (self.details[key] for key in ("treatments", "outcome", "level"))
+        table, parts = self.tables["coefficients"], self.tables.get("decomposition")
+        drawings: dict[str, Callable[[], Figure]] = {
+            "coefficients": partial(coefficient_figure, table, terms[:_MOST_PANELS], *labels)
+        }
+        for number, term in enumerate([] if parts is None else terms[:_MOST_DECOMPOSITIONS], 1):
+            name = "decomposition" if number == 1 else f"decomposition_{number}"
+            drawings[name] = partial(decomposition_figure, parts, term, *labels)
+        return drawings
 
     def _projected(self, name: str, term: str) -> pd.DataFrame:
         table = self.tables[name]

@@ -75,6 +75,7 @@ def coefficient_table(
         rounding = 1e-11 * reach.max(axis=1, keepdims=True)
         borrowed = reach > np.maximum(_BORROWED_SPREAD * sandwich, rounding)
         borrowed &= reach > fit.projected_errors
+        borrowed[0] &= not fit.pinned
         errors = np.where(borrowed, reach, fit.projected_errors)
         if borrowed.any():
             where = ", ".join(f"{u:g}" for u in np.array(options.levels)[borrowed.any(axis=0)])
