@@ -1,13 +1,12 @@
 import pytest
 from support.command_line import Project
 
-from shardstrap.report import page
-from shardstrap.results import store
+from shardstrap.report import folder, page
 
 
 @pytest.fixture
 def project(tmp_path, monkeypatch):
     """A config and its data. Drawing is most of a small run's time, and has its own tests."""
-    monkeypatch.setattr(store, "_figure_views", lambda result: {})
+    monkeypatch.setattr(folder, "figure_views", lambda result: {})
     monkeypatch.setattr(page, "_chart", lambda draw, description: [])
     return Project(tmp_path)

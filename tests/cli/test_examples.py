@@ -1,11 +1,11 @@
 from pathlib import Path
 
 import pytest
-from support.command_line import shardstrap
 
 import shardstrap as ss
 from shardstrap.cli.examples import example_configs
 from shardstrap.config.loading import load_config
+from support.command_line import shardstrap
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 

@@ -2,11 +2,11 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from support.command_line import CONFIG, shardstrap
 
 import shardstrap as ss
 from shardstrap.cli import running
 from shardstrap.config.loading import load_config
+from support.command_line import CONFIG, shardstrap
 
 STEADY = "\n[[check]]\nmax_change = 0.2\n"
 
@@ -23,10 +23,10 @@ def test_a_check_applies_to_every_variant_and_fails_after_the_full_report(projec
     summary = project.read("summary.json")
     assert (summary["status"], summary["message"]) == ("check_failed", "1 of 1 check failed.")
     assert [(check["variant"], check["status"]) for check in summary["checks"]] == [
-        ("where = low", "failed"),
-        ("where = high", "passed"),
+        ("low", "failed"),
+        ("high", "passed"),
     ]
-    assert "Failed in gap (where = low)" in project.read("summary.md")
+    assert "**Failed in gap**: average.lower is at least 1\n  - low: " in project.read("summary.md")
     assert "To reproduce this run" in project.read("report.html")
     first, low, high = (
         ss.load(project.out / "gap" / folder).n
@@ -49,6 +49,28 @@ def test_a_variant_that_leaves_the_config_leaves_the_folder(project):
     project.write_config(CONFIG + "vary.level = [0.9]")
     project.run()
     assert [path.name for path in (project.out / "gap/variants").iterdir()] == ["level-0_9"]
+
+
+def test_a_variant_keeps_its_past_when_the_keys_of_vary_change_places(project):
+    axes = ["vary.level = [0.8, 0.9]", 'vary.where = { high = "x > 0" }']
+    for day in 1, 2:
+        project.write_config(CONFIG + "\n".join(axes) + STEADY)
+        project.night(day)
+        axes.reverse()
+    assert [check["status"] for check in project.read("summary.json")["checks"]] == ["passed"] * 2
+    labels = [point["variant"] for point in project.read("timeline.json")]
+    assert labels == ["high, level = 0.8", "high, level = 0.9"] * 2
+
+
+def test_a_variant_that_leaves_its_band_is_named_and_the_quiet_ones_are_not(project):
+    project.write_config(CONFIG + 'vary.data.path = { a = "a.csv", b = "b.csv", c = "c.csv" }')
+    for day, effects in (1, [1, 1, 1]), (2, [1.01, 1.01, 3]):
+        for name, effect in zip("abc", effects, strict=True):
+            project.write_data(effect, name=f"{name}.csv")
+        printed = " ".join(project.night(day).out.split())
+    assert "gap (c): The data changed; still 240 rows. The estimate is outside" in printed
+    assert "gap (b)" not in printed
+    assert project.variant(2)["change"]["data_fingerprint"][:12] in project.read("report.html")
 
 
 def test_unchanged_data_and_options_cost_no_recomputation(project, monkeypatch):

@@ -10,10 +10,10 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from support.command_line import CONFIG, loans, shardstrap
 
 import shardstrap as ss
 from shardstrap.data.storage import Location
+from support.command_line import CONFIG, loans, shardstrap
 
 BROKEN = CONFIG[CONFIG.index("[[analysis]]") :].replace("gap", "broken").replace("* x", "* xx")
 
@@ -208,7 +208,8 @@ def test_ctrl_c_stops_the_run_and_keeps_its_shards(project):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
-            while process.poll() is None and not any(project.out.glob("checkpoints/**/*.parquet")):
+            first = "checkpoints/**/0000000-*.parquet"
+            while process.poll() is None and not any(project.out.glob(first)):
                 time.sleep(0.02)
             process.send_signal(signal.SIGINT)
             _, err = process.communicate(timeout=120)

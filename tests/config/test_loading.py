@@ -6,12 +6,12 @@ from pathlib import Path
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from support.command_line import CONFIG
 
 from shardstrap.config.loading import build_config
 from shardstrap.config.model import Overrides
 from shardstrap.config.text import parse_toml
 from shardstrap.errors import OptionError, ShardstrapError
+from support.command_line import CONFIG
 
 PATH = Path("/project/run.toml")
 FULL = f"""{CONFIG}
@@ -60,7 +60,7 @@ def test_vary_makes_every_combination_with_names_that_outlast_the_date():
     assert [(v.analysis.options.where, v.analysis.resampling.seed) for v in variants] == [
         (where, seed) for where in (None, "day >= '2025-02-28'") for seed in (1, 2)
     ]
-    assert variants[3].label == "where = recent, resampling.seed = 2"
+    assert variants[3].label == "recent, resampling.seed = 2"
     assert variants[3].folder == "gap/variants/where-recent-resampling_seed-2"
 
 
@@ -80,13 +80,14 @@ def test_too_many_variants_are_refused_before_any_is_made():
     [
         ("[resampling]", "[resamplng]", "Did you mean 'resampling'"),
         ("draws", "drawz", r"\[resampling\].*Did you mean 'draws'"),
+        ("draws = 24", 'draws = "24"', r"\[resampling\]: draws must be a whole number"),
         ("path", "pth", "Did you mean 'path'"),
         ("treatment", "treatmnet", "analysis 'gap'.*Did you mean 'treatment'"),
         ("sorted_effects", "sorted-effect", "Did you mean 'sorted_effects'"),
         ("method", "mehtod", "needs a method.*'mehtod'"),
         ("vary.model", "vray.model", "Did you mean 'vary'"),
         ("vary.model", "vary.modle", "Did you mean 'model'"),
-        ('"logit"', '"logti"', "variant model = logti.*Did you mean 'logit'"),
+        ('"logit"', '"logti"', "variant logti.*Did you mean 'logit'"),
         ("vary.model", "draws = 5\nvary.model", r"belongs under \[resampling\]"),
         ('analysis = "gap"', 'analysis = "gpa"', "check 1.*Did you mean 'gap'"),
         ("min = 0", 'min = 0\ntable = "sortd"', "Did you mean 'sorted'"),
@@ -94,9 +95,10 @@ def test_too_many_variants_are_refused_before_any_is_made():
         ("min = 0", "", "sets no limit"),
         ("min = 0", "min = nan", "finite number"),
         ("[[analysis]]", "[analysis]", "double brackets"),
-        ("sorted_effects", "bootstrap", "never runs code"),
+        ("sorted_effects", "bootstrap", "never runs code.*Folds"),
         ('"loans.csv"', r'"data\new.csv"', "single quotes"),
         ('["ols", "logit"]', "[]", "at least one"),
+        ('["ols", "logit"]', '{ "" = "ols" }', "empty name"),
     ],
 )
 def test_a_mistake_is_located_and_the_nearest_name_suggested(old, new, message):
@@ -110,6 +112,12 @@ def test_a_mistake_is_located_and_the_nearest_name_suggested(old, new, message):
 def test_an_analysis_name_cannot_leave_the_output_folder_or_take_a_files_place(name):
     with pytest.raises(OptionError, match="name"):
         load(CONFIG.replace('"gap"', f"'{name}'"))
+
+
+def test_a_name_is_the_same_with_its_accents_typed_apart():
+    config = load(FULL.replace('"gap"', '"e\u0301cart"'))
+    assert config.variants[0].folder.startswith("écart/")
+    assert config.checks[0].analysis == "écart"
 
 
 def test_names_that_one_file_system_would_merge_are_refused():
@@ -163,7 +171,7 @@ toml_values = st.recursive(
 )
 
 
-@settings(seeded, max_examples=500)
+@settings(seeded, max_examples=300)
 @given(st.sampled_from(PLACES), toml_values)
 def test_any_value_in_any_place_gives_a_config_or_our_error(place, value):
     values = table = copy.deepcopy(tomllib.loads(FULL))

@@ -25,6 +25,22 @@ def test_a_windows_code_page_is_read_with_a_warning_only_where_it_matters():
     assert parse_toml("a = 1 # été".encode("cp1252"), "c.toml") == ({"a": 1}, [])
 
 
+@pytest.mark.parametrize(
+    "label",
+    [
+        "\u041c\u043e\u0441\u043a\u0432\u0430".encode("cp1251"),
+        "北京".encode("gbk"),
+        "表示表".encode("cp932"),  # Its second bytes include a backslash.
+        "서울".encode("cp949"),
+        "Zoë".encode("cp1252") + " Noé".encode(),
+    ],
+)
+def test_another_code_page_is_refused_unless_only_comments_use_it(label):
+    with pytest.raises(OptionError, match="Save it as UTF-8"):
+        parse_toml(b"where = \"city != '" + label + b"'\"", "c.toml")
+    assert parse_toml(b"a = 1 # " + label, "c.toml") == ({"a": 1}, [])
+
+
 def test_a_word_processors_punctuation_is_mended_outside_strings_only():
     text = (
         "a\u00a0=\u00a0\u201cr == \u2018so\u2019\u201d\nb = \u22121\n"
@@ -43,6 +59,7 @@ def test_a_word_processors_punctuation_is_mended_outside_strings_only():
         ("level = 0,9", "decimal point"),
         ("level = .9", "zero before"),
         ("seed = 2", "given twice"),
+        ("```toml", "backticks"),
     ],
 )
 def test_a_syntax_error_names_the_line_and_the_remedy(line, hint):
@@ -59,6 +76,9 @@ def test_a_syntax_error_does_not_quote_a_secret():
 def test_what_is_no_config_is_refused(tmp_path):
     (tmp_path / "big.csv").write_bytes(b"1,2\n" * 300_000)
     (tmp_path / "deep.toml").write_text("a = " + "[" * 5000)
+    (tmp_path / "open.toml").write_text('a = "' + r"\"" * 400_000)  # Linear, or this takes hours.
+    with pytest.raises(OptionError, match="not valid TOML"):
+        read_toml(tmp_path / "open.toml")
     for name, cause in ("big.csv", "too large"), ("deep.toml", "deeply"), ("no", "no config file"):
         with pytest.raises(OptionError, match=cause):
             read_toml(tmp_path / name)

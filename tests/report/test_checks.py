@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from support.toy_result import toy_result
 
 from shardstrap.report.changes import compare
 from shardstrap.report.checks import Check
 from shardstrap.report.manifest import VariantRecord
+from support.toy_result import toy_result
 
 
 def verdict(result=None, previous=None, table="sorted", **rule):
@@ -12,24 +12,24 @@ def verdict(result=None, previous=None, table="sorted", **rule):
 
 
 def test_a_value_on_the_limit_passes_and_one_beyond_it_shows_enough_digits():
-    assert verdict(table="average", min=0.5, max=0.5) == ("passed", "It is 0.5 at term = x.")
+    assert verdict(table="average", min=0.5, max=0.5) == ("passed", "It is 0.5.")
     assert verdict(toy_result(1e-7), table="average", max=0.5) == (
         "failed",
-        "It is 0.5000001 at term = x, above 0.5.",
+        "It is 0.5000001, above 0.5.",
     )
 
 
 def test_every_chosen_row_must_pass_and_the_worst_is_named():
     assert verdict(column="band_lower", min=0.15) == (
         "failed",
-        "The lowest is -0.1 at u = 0.1, below 0.15; 3 of 9 rows are.",
+        "The lowest is -0.1 at u = 0.1, below 0.15; 3 of 9 rows are below it.",
     )
     assert verdict(column="band_lower", min=0.15, where="u > 0.3")[0] == "passed"
 
 
 def test_a_grid_point_matches_despite_float_noise():
     assert toy_result().tables["sorted"]["u"][2] != 0.3
-    assert verdict(where="u == 0.3", max=0.31) == ("passed", "It is 0.3 at u = 0.3.")
+    assert verdict(where="u == 0.3", max=0.31) == ("passed", "It is 0.3.")
 
 
 def test_a_check_never_passes_for_want_of_a_value():

@@ -2,6 +2,7 @@ import tomllib
 
 import pytest
 from markdown_it import MarkdownIt
+
 from support.browser import chromium
 from support.command_line import Project, loans
 

@@ -1,16 +1,17 @@
 import csv
 import io
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
-from support.toy_result import DrawnResult, toy_result
 
 from shardstrap.results.cells import number_text, text_table
 from shardstrap.results.figures import draw_intervals, figure_bytes, new_figure
-from shardstrap.results.markup import table_csv, table_latex, table_markdown
+from shardstrap.results.markup import table_csv, table_latex, table_markdown, table_text
+from support.toy_result import DrawnResult, ToyResult, toy_result
 
 
 def test_each_row_is_rounded_to_its_own_standard_error():
@@ -75,9 +76,49 @@ def test_no_csv_cell_is_a_spreadsheet_formula_and_numbers_stay_exact():
 def test_the_summary_has_the_finding_the_tables_and_the_notes():
     text = toy_result(term="a\x1b[31m\nb", notes=["Dropped 3 rows."]).summary()
     assert "Toy effects: 1,200 rows" in text
-    assert "sorted (7 of 9 rows)" in text
+    assert "sorted (5 of 9 rows)" in text
     assert text.endswith("- Dropped 3 rows.")
     assert "\x1b" not in text
+
+
+def test_a_prompt_shows_the_summary_as_it_prints():
+    assert repr(toy_result().summary()) == repr(toy_result()) == str(toy_result().summary())
+
+
+def test_the_summary_keeps_to_the_focus_and_shows_round_points_and_the_highlights():
+    class Focused(ToyResult):
+        focus = property(lambda self: {"term": ["x"]})
+        highlights = ("tests", "absent")
+
+    u = np.arange(2, 99) / 100
+    curve = pd.DataFrame({"term": np.repeat(["Intercept", "x"], 97), "u": np.tile(u, 2)})
+    tests = pd.DataFrame({"statistic": ["f", "groups"], "estimate": [98.0612, 200.0]})
+    result = toy_result(kind=Focused)
+    result.tables |= {"sorted": curve, "tests": tests}
+    rows = [line.split() for line in result.summary().splitlines()]
+    points = [row[1] for row in rows if len(row) == 2 and row[0] in ("x", "Intercept")]
+    assert points == ["0.02", "0.10", "0.25", "0.50", "0.75", "0.90", "0.98"]
+    assert rows[-2:] == [["f", "98.06"], ["groups", "200"]]
+
+
+def test_a_table_too_wide_for_a_terminal_goes_on_below_with_its_keys():
+    table = pd.DataFrame({"term": ["x"], **{f"column_{k:02}": [k] for k in range(14)}})
+    blocks = [block.splitlines() for block in table_text(table, keys=1).split("\n\n")]
+    assert [row.split() for _, row in blocks] == [
+        ["x", *map(str, range(8))],
+        ["x", *map(str, range(8, 14))],
+    ]
+
+
+def test_a_figure_opens_in_pyplot_on_request():
+    from matplotlib import pyplot
+
+    figure = toy_result(kind=DrawnResult).plot()
+    pyplot.switch_backend("agg")
+    with warnings.catch_warnings(action="ignore"):  # This backend has no window to open.
+        figure.show()
+    assert pyplot.gcf() is figure
+    pyplot.close(figure)
 
 
 def test_the_notebook_view_escapes_names_and_notes():

@@ -7,11 +7,11 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from support.toy_result import DrawnResult, ToyResult, toy_result
 
 from shardstrap.data.storage import Location
 from shardstrap.errors import StorageError
 from shardstrap.results.store import read_result, save_result
+from support.toy_result import DrawnResult, ToyResult, toy_result
 
 
 def snapshot(folder):
@@ -49,7 +49,12 @@ def awkward_result():
             "labels": np.array([1, "a", None], dtype=object),
             "days": np.array(["2020-01-01"], dtype="datetime64[D]"),
         },
-        details={"limit": float("inf"), "nested": {"a": [1, 2.0, None, "nan"]}, "seed": 2**64 - 1},
+        details={
+            "limit": float("inf"),
+            "nested": {"a": [1, 2.0, None, "nan"]},
+            "seed": 2**64 - 1,
+            "columns": [{"$float": "nan"}, {"$$x": 1}, {"$a": 1, "$$b": 2}],
+        },
         failures={7: "separation"},
         provenance={"options": {"level": 0.9}},
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import hashlib
 import itertools
+import re
 import shlex
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Literal
@@ -37,17 +38,20 @@ def record_run(
     config: Config,
     attempts: Sequence[Attempt],
     started: dt.datetime,
-    out_url: str,
+    folders: tuple[str, str | None],
     history: History | None,
 ) -> Manifest:
-    """Compare the attempts with the previous run, apply the checks, and describe the run."""
+    """Compare the attempts with the previous run, apply the checks, and describe the run.
+
+    ``folders`` are --out and --history as they were typed.
+    """
     records = [_record_variant(attempt, config) for attempt in attempts]
     previous = history and history.previous(config.date, {r.fingerprint for r in records})
     notes = [*config.notes, *(history.notes if history else ())]
     verdicts: list[Verdict] = []
     for attempt, record in zip(attempts, records, strict=True):
         variant, earlier, unreadable = attempt.variant, None, False
-        before = previous and previous.find(variant.name, variant.label)
+        before = previous and previous.find(variant.name, variant.vary)
         if history and previous and before and attempt.result is not None:
             try:
                 earlier = load_variant(history.folder(previous.id), before)
@@ -71,7 +75,7 @@ def record_run(
         started=started,
         status=status,
         exit_status=exit_status,
-        command=redact(_command(config, out_url, history), config.storage_options),
+        command=redact(_command(config, *folders), config.storage_options),
         options=config.shown,
         versions=finished[0].provenance["versions"] if finished else {"shardstrap": __version__},
         data_fingerprint=_combined([record.data_fingerprint for record in records]),
@@ -88,6 +92,7 @@ def _record_variant(attempt: Attempt, config: Config) -> VariantRecord:
     variant = attempt.variant
     record = VariantRecord(
         label=variant.label,
+        vary=variant.vary,
         folder=variant.folder,
         data=redact(str(variant.data.path), config.storage_options),
         options=variant.analysis.identity(),
@@ -129,6 +134,7 @@ def _verdicts(
             status, detail = check.apply(attempt.result, earlier)
         yield Verdict(
             check=number,
+            name=check.name,
             analysis=check.analysis,
             variant=attempt.variant.label,
             rule=str(check),
@@ -150,12 +156,10 @@ def _outcome(
     return ("check_failed", 2) if "invalid" in found else ("passed", 0)
 
 
-def _command(config: Config, out_url: str, history: History | None) -> str:
-    given = {"out": out_url, **asdict(config.overrides)}
-    if history is not None or "{date" in repr((config.shown, given)):
+def _command(config: Config, out_url: str, history_url: str | None) -> str:
+    given = {"out": out_url, "history": history_url, **asdict(config.overrides)}
+    if history_url is not None or re.search(r"\{\s*date", repr((config.shown, given))):
         given["date"] = config.date.isoformat()
-    if history is not None:
-        given["history"] = history.location
     words = ["shardstrap", "run", str(config.path)]
     for option, value in given.items():
         if value is not None:

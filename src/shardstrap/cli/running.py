@@ -9,19 +9,18 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from shardstrap.cli import terminal
+from shardstrap.cli.compiling import compiling_notice
+from shardstrap.cli.findings import print_findings
 from shardstrap.cli.planning import Attempt, plan_variants
 from shardstrap.cli.recording import record_run
 from shardstrap.config.dates import fill_dates
 from shardstrap.data.storage import Location
 from shardstrap.engine.workspace import Workspace
 from shardstrap.errors import OptionError, ShardstrapError
-from shardstrap.report import wording
-from shardstrap.report.charts import overlay_table
 from shardstrap.report.folder import load_variant, open_output, remove_superseded, write_run
 from shardstrap.report.history import History
 from shardstrap.report.manifest import CHECKPOINTS, REPORT
-from shardstrap.results.display import summary_text
-from shardstrap.results.markup import one_line, table_text
+from shardstrap.results.markup import one_line
 from shardstrap.results.publication import check_writable
 
 if TYPE_CHECKING:
@@ -42,14 +41,14 @@ def run_config(config: Config, out_url: str, history_url: str | None = None) -> 
     stored = [(out, earlier)] if earlier else []
     history = None
     if history_url is not None:
-        location = Location(history_url, config.storage_options)
+        location = Location(fill_dates(history_url, config.date), config.storage_options)
         check_writable(location)
         history = History(location, config.date)
         stored += [(history.folder(run.id), run) for run in history.runs]
 
     attempts = _run_variants(config, out, stored)
     results: Results = {a.variant.folder: a.result for a in attempts if a.result is not None}
-    manifest = record_run(config, attempts, started, out_url, history)
+    manifest = record_run(config, attempts, started, (out_url, history_url), history)
     for note in manifest.notes[len(config.notes) :]:
         terminal.warn(note)
     if not results and history is None:
@@ -60,7 +59,7 @@ def run_config(config: Config, out_url: str, history_url: str | None = None) -> 
     write_run(out, manifest, results, timeline, history.folder(manifest.id) if history else None)
     if earlier is not None:
         remove_superseded(out, earlier, manifest)
-    _print_findings(manifest, results)
+    print_findings(manifest, results)
     terminal.say(f"Report: {out / REPORT}")
     return manifest.exit_status
 
@@ -71,7 +70,8 @@ def _run_variants(
     compute = config.compute
     if compute.checkpoint is None:
         compute = replace(compute, checkpoint=(out / CHECKPOINTS).url)
-    with Workspace(compute, config.storage_options) as workspace:
+    told: set[tuple[str, str]] = set()
+    with Workspace(compute, config.storage_options) as workspace, compiling_notice():
         attempts = plan_variants(config, workspace)
         for number, attempt in enumerate(attempts, 1):
             if (planned := attempt.planned) is None:
@@ -89,7 +89,9 @@ def _run_variants(
                 attempt.fail(error, config)
             else:
                 for note in attempt.result.notes:
-                    terminal.warn(one_line(f"{attempt.variant}: {note}"))
+                    if (attempt.variant.name, note) not in told:
+                        told.add((attempt.variant.name, note))
+                        terminal.warn(one_line(f"{attempt.variant}: {note}"))
             attempt.seconds += time.perf_counter() - began
     return attempts
 
@@ -108,29 +110,3 @@ def _find_stored(
                     result.provenance["data"] = planned.source
                     return result, variant.reused_from or run.id
     return None, None
-
-
-def _print_findings(manifest: Manifest, results: Results) -> None:
-    for analysis in manifest.analyses:
-        done = {v.label: results[v.folder] for v in analysis.variants if v.error is None}
-        if not done:
-            continue
-        terminal.say(f"{analysis.name}\n{'=' * len(analysis.name)}")
-        if len(analysis.variants) == 1:
-            terminal.say(f"{summary_text(done.popitem()[1], notes=False)}\n")
-        else:
-            finding = one_line(wording.finding(analysis))
-            terminal.say(f"{finding}\n\n{table_text(overlay_table(done))}\n")
-    if manifest.previous is not None:
-        terminal.say(f"Since the run of {manifest.previous.date}")
-        for name, text in wording.changes(manifest):
-            terminal.say(one_line(f"  {name}: {text}"))
-        terminal.say()
-    for verdict in wording.worst_first(manifest):
-        name = wording.full_name(verdict.analysis, verdict.variant)
-        line = f"{verdict.status.upper():7} {name}: {verdict.rule}. {verdict.detail}"
-        terminal.say(one_line(line))
-        if verdict.status == "invalid":
-            terminal.complain(one_line(f"Error in check {verdict.check}: {verdict.detail}"))
-    if manifest.checks or manifest.exit_status:
-        terminal.say(wording.overall(manifest))

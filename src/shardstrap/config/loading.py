@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import re
+import unicodedata
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -57,6 +58,8 @@ def build_config(
 ) -> Config:
     """Check a config's values. Relative paths in them start at the folder of ``path``."""
     date, folder = parse_date(overrides.date), path.absolute().parent
+    if overrides.draws is not None:
+        Resampling(draws=overrides.draws)  # Its error is no fault of the file's.
     with _within(path.name):
         _check_depth(values)
         _check_keys(values, _TOP_LEVEL)
@@ -66,6 +69,8 @@ def build_config(
             raise OptionError("title must be text.")
     try:
         shared = {name: _settings(values, name) for name in SECTIONS}
+        with _within("[resampling]"):
+            Resampling(**_unset(shared["resampling"]))
         variants = _variants(values, shared, folder, date, overrides)
         compute = _compute(_settings(values, "compute"), folder, date, overrides)
         checks = _checks(values, variants, date)
@@ -74,7 +79,7 @@ def build_config(
     public = {key: value for key, value in values.items() if key != "storage_options"}
     return Config(
         path=path,
-        title=title,
+        title=title.strip() or path.stem,
         date=date,
         variants=variants,
         checks=checks,
@@ -123,7 +128,9 @@ def _variants(
                     kind = analysis_type(method)
                     parsed = kind.options_type.parse(**_options(options, method, date))
                     analysis = kind(parsed, Resampling(**resampling))
-                variants.append(Variant(name, choice.label, choice.slug, analysis, data))
+                variants.append(
+                    Variant(name, choice.label, choice.slug, choice.names, analysis, data)
+                )
     if overrides.data is not None and not shared_path_used:
         raise OptionError(
             "--data replaces the path in [data], but every analysis has a path of its own. "
@@ -141,13 +148,15 @@ def _method(entry: dict[str, Any]) -> str:
     if method == "bootstrap":
         raise OptionError(
             "The method 'bootstrap' takes a Python function, and a config never runs code. "
-            "Call shardstrap.bootstrap from Python."
+            "Call shardstrap.bootstrap from Python; for data larger than memory, write the "
+            "statistic as shardstrap.Folds (docs/methods/bootstrap.md)."
         )
     analysis_type(method)
     return method
 
 
 def _name(name: object, taken: set[str]) -> str:
+    name = _composed(name)
     if not isinstance(name, str) or not _NAME.fullmatch(name) or len(name.encode()) > 200:
         raise OptionError(
             "Its name becomes a folder, so it must be up to 80 letters, digits and underscores, "
@@ -159,6 +168,11 @@ def _name(name: object, taken: set[str]) -> str:
         raise OptionError(f"Two analyses are named {name!r}. Give each a name of its own.")
     taken.add(name.casefold())
     return name
+
+
+def _composed(name: object) -> object:
+    """An accent may be typed as a character of its own, as macOS does in names."""
+    return unicodedata.normalize("NFC", name) if isinstance(name, str) else name
 
 
 def _apply(
@@ -220,7 +234,8 @@ def _checks(values: dict[str, Any], variants: list[Variant], date: dt.date) -> l
     for number, entry in enumerate(entries, 1):
         with _within(f"check {number}"):
             _check_keys(entry, inspect.signature(Check).parameters)
-            name = entry.get("analysis", variants[0].name if len(result_types) == 1 else None)
+            only = variants[0].name if len(result_types) == 1 else None
+            name = _composed(entry.get("analysis", only))
             if not isinstance(name, str) or name not in result_types:
                 problem = "It names no analysis" if name is None else f"{name!r} is no analysis"
                 raise OptionError(

@@ -31,11 +31,12 @@ class Overrides:
 
 @dataclass(frozen=True)
 class Variant:
-    """One call of a method. `label` and `slug` are empty for an analysis without ``vary``."""
+    """One call of a method. Without ``vary``, its `label`, `slug` and `vary` are empty."""
 
     name: str
     label: str
     slug: str
+    vary: dict[str, str]
     analysis: Analysis[Any]
     data: Data
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -18,15 +19,21 @@ _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # Strings and comments are matched first and kept, so only what lies between them is mended.
+# One that is never closed matches too, or each of its quotes would start a new search.
 _TYPOGRAPHY = re.compile(
-    r'(?P<kept>"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*)'
+    r'(?P<kept>"""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)|\'\'\'.*?(?:\'{3,5}|\Z)'
+    r'|"(?:\\.|[^"\\\n])*"?|\'[^\'\n]*\'?|#[^\n]*)'
     r"|[\u201c\u201e](?P<double>[^\u201c\u201d\u201e\n]*)[\u201c\u201d]"
     r"|\u2018(?P<single>[^\u2018\u2019\n]*)\u2019"
     r"|(?P<minus>[\u2212\u2013](?=\d))"
     r"|[\u00a0\u2000-\u200b\u202f\u3000\ufeff]",
     re.DOTALL,
 )
+# Western text has its accented letters one or two at a time. Cyrillic, Greek or East Asian text
+# read as Western has long runs of them, and UTF-8 has pairs that start with these two.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[\xc2\xc3][^\x00-\x7f\xc0-\xff]")
 _HINTS = (
+    (r"^\s*```", "Remove the lines of backticks that came with the copied text."),
     (
         r"\"[^\"]*\\",
         "In double quotes a backslash starts an escape: write paths with / or in 'single quotes'.",
@@ -65,13 +72,21 @@ def parse_toml(content: bytes, name: str) -> tuple[dict[str, Any], list[str]]:
     text, guessed = _decode(content, name)
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a\x00")
     text = _TYPOGRAPHY.sub(_mend, text)
+    unknown_encoding = OptionError(
+        f"{name} is neither UTF-8 nor Western European text, and its code page cannot be told "
+        "from its bytes. Save it as UTF-8."
+    )
     try:
         values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
+        if guessed and _NOT_WESTERN.search(text):
+            raise unknown_encoding from None
         raise OptionError(_syntax_message(str(error), text, name)) from None
     except (RecursionError, ValueError):
         raise OptionError(f"{name} has a value nested too deeply, or a number too long.") from None
-    if guessed and not repr(values).isascii():
+    if guessed and not (read := json.dumps(values, ensure_ascii=False, default=str)).isascii():
+        if _NOT_WESTERN.search(read):  # A garbled label in a filter would pick the wrong rows.
+            raise unknown_encoding
         return values, [
             f"{name} is not UTF-8, so it was read as Windows-1252 (Western European). "
             "If it is in another code page, save it as UTF-8."

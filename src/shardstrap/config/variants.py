@@ -7,6 +7,7 @@ import itertools
 import math
 import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,15 +27,17 @@ class Choice:
     Attributes
     ----------
     label
-        Names the variant in reports, and matches it from one run to the next.
+        Names the variant in reports.
     slug
         Its folder's name. Both are empty for an analysis without ``vary``.
-    values
-        The values by key, such as ``"model"`` or ``"resampling.scheme"``.
+    names, values
+        By key, such as ``"model"`` or ``"resampling.scheme"``: the value's name, which matches
+        the variant from one run to the next, and the value.
     """
 
     label: str
     slug: str
+    names: dict[str, str]
     values: dict[str, Any]
 
 
@@ -43,12 +46,13 @@ def expand(vary: object) -> list[Choice]:
 
     Examples
     --------
-    >>> [choice.label for choice in expand({"model": ["ols", "logit"], "where": {"all": ""}})]
-    ['model = ols, where = all', 'model = logit, where = all']
+    >>> [choice.label for choice in expand({"level": [0.9, 0.99], "where": {"all": ""}})]
+    ['level = 0.9, all', 'level = 0.99, all']
     """
     if not isinstance(vary, dict):
         raise OptionError('vary must be a table, as in vary = { model = ["logit", "probit"] }.')
-    axes = {key: _named_values(key, values) for key, values in _flatten(vary).items()}
+    given = _flatten(vary)
+    axes = {key: _named_values(key, values) for key, values in given.items()}
     if (count := math.prod(map(len, axes.values()))) > limits.MAX_VARIANTS:
         raise OptionError(
             f"vary makes {count:,} variants, and the limit is {limits.MAX_VARIANTS:,}. "
@@ -57,13 +61,20 @@ def expand(vary: object) -> list[Choice]:
     combinations = [
         dict(zip(axes, names, strict=True)) for names in itertools.product(*axes.values())
     ]
-    labels = [", ".join(f"{key} = {name}" for key, name in names.items()) for names in combinations]
+    # A name of the user's own, or a model's, says enough without its key.
+    telling = {key for key, values in given.items() if isinstance(values, dict) or key == "model"}
+    labels = [_label(names, telling) for names in combinations]
     if len(set(labels)) < len(labels):
         raise OptionError("vary gives two variants the same name. Name the values.")
+    slugs = _slugs([_label(names, ()) for names in combinations])
     return [
-        Choice(label, slug, {key: axes[key][name] for key, name in names.items()})
-        for label, slug, names in zip(labels, _slugs(labels), combinations, strict=True)
+        Choice(label, slug, names, {key: axes[key][name] for key, name in names.items()})
+        for label, slug, names in zip(labels, slugs, combinations, strict=True)
     ]
+
+
+def _label(names: dict[str, str], bare: Collection[str]) -> str:
+    return ", ".join(name if key in bare else f"{key} = {name}" for key, name in names.items())
 
 
 def _flatten(vary: dict[str, Any]) -> dict[str, Any]:
@@ -89,6 +100,8 @@ def _named_values(key: str, values: object) -> dict[str, Any]:
             "with at least one."
         )
     if isinstance(values, dict):
+        if not all(name.strip() for name in values):
+            raise OptionError(f"vary.{key} has a value with an empty name. Give it one.")
         return values
     named = {_value_text(value): value for value in values}
     if len(named) < len(values):

@@ -8,6 +8,7 @@ import numpy as np
 
 from shardstrap.report.manifest import Change, CurveChange, Headline, VariantRecord
 from shardstrap.report.rows import numbers, row_names
+from shardstrap.results.excerpts import in_focus
 
 if TYPE_CHECKING:
     from shardstrap.results.result import Result
@@ -21,6 +22,7 @@ def compare(now: VariantRecord, result: Result, before: VariantRecord, previous:
     settings, earlier = now.options | now.resampling, before.options | before.resampling
     return Change(
         n=previous.n,
+        data_fingerprint=before.data_fingerprint,
         data_changed=now.data_fingerprint != before.data_fingerprint,
         options_changed=[
             key for key in settings if key in earlier and settings[key] != earlier[key]
@@ -40,14 +42,21 @@ def left_interval(now: Headline, before: Headline) -> bool | None:
     return below or (before.upper is not None and now.estimate > before.upper + _NOISE)
 
 
+def headline_pairs(variant: VariantRecord) -> list[tuple[Headline, Headline]]:
+    """Return each headline figure that the previous run has too, with that run's."""
+    before = {h.row: h for h in variant.change.headlines} if variant.change else {}
+    return [(now, before[now.row]) for now in variant.headlines if now.row in before]
+
+
 def _compare_curves(result: Result, previous: Result) -> CurveChange | None:
     curve = result.curve
     if curve is None or curve.table not in result.tables or curve.table not in previous.tables:
         return None
     positions = {name: row for row, name in enumerate(row_names(previous, curve.table))}
     matches = np.array([positions.get(name, -1) for name in row_names(result, curve.table)], int)
-    now = result.tables[curve.table][matches >= 0]
-    before = previous.tables[curve.table].iloc[matches[matches >= 0]]
+    shared = (matches >= 0) & in_focus(result, curve.table)
+    now = result.tables[curve.table][shared]
+    before = previous.tables[curve.table].iloc[matches[shared]]
     with np.errstate(invalid="ignore"):
         moves = np.abs(numbers(now, "estimate") - numbers(before, "estimate"))
     if not (known := np.isfinite(moves)).any():

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from shardstrap.report.rows import key_texts, numbers
-from shardstrap.results.display import key_columns
+from shardstrap.results.excerpts import focused, key_columns
 from shardstrap.results.figures import (
     COLOURS,
     GREY,
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from shardstrap.report.history import Point
     from shardstrap.results.result import Result
 
+_OVERLAID = ("estimate", "corrected", "std_error", "lower", "upper", "band_lower", "band_upper")
 _MOST_PANELS = 8
 _MOST_DOTS = 40
 _MOST_DATE_TICKS = 4
@@ -38,53 +39,61 @@ _MOST_DATE_TICKS = 4
 
 def overlay_table(results: Mapping[str, Result]) -> pd.DataFrame:
     """Return the headline tables of an analysis's variants, by label, as one table."""
-    tables = []
+    tables, keys = [], []
     for label, result in results.items():
-        if (table := result.tables.get(result.headline_table)) is not None:
-            tables.append(pd.concat([pd.Series(label, table.index, name="variant"), table], axis=1))
-            tables[-1]["rows"] = result.n
+        if (name := result.headline_table) in result.tables:
+            tables.append(focused(result, name).assign(variant=label, rows=result.n))
+            keys += key_columns(result, name)
     if not tables:
         return pd.DataFrame()
     stacked = pd.concat(tables, ignore_index=True)
-    first = next(iter(results.values()))
-    leading = ["variant", *key_columns(first.keys, first.headline_table, stacked)]
-    return stacked[[*leading, *stacked.columns.drop([*leading, "rows"]), "rows"]]
+    telling = [key for key in dict.fromkeys(keys) if stacked[key].nunique(dropna=False) > 1]
+    return stacked[["variant", *telling, *(name for name in _OVERLAID if name in stacked), "rows"]]
 
 
 def overlay_figure(results: Mapping[str, Result]) -> tuple[Figure, str]:
     """Draw every variant's main curve on the same axes. Return the figure and its caption."""
-    first = next(iter(results.values()))
-    curve = first.curve
+    curve = next(iter(results.values())).curve
     drawn = {
-        label: result
+        label: (result, own)
         for label, result in results.items()
-        if curve is not None and curve.table in result.tables
+        if curve and (own := result.curve) and own.table == curve.table
     }
     if curve is None or len(drawn) < 2:
         return _overlay_dots(results)
     lines: dict[str, dict[str, pd.DataFrame]] = {}
-    for label, result in drawn.items():
-        table = result.tables[curve.table]
+    for label, (result, _) in drawn.items():
+        table = focused(result, curve.table)
+        table = table.assign(**{curve.x: table[curve.x] * curve.x_scale})
         groups = key_texts(table, [column for column in curve.by if column in table])
         for group, rows in table.groupby(np.array(groups, dtype=object), sort=False):
             lines.setdefault(group, {})[label] = rows
+    curves = [own for _, own in drawn.values()]
     titles = list(lines)[:_MOST_PANELS]
-    xlabel, ylabel = _axis_labels(list(drawn.values()), curve.x)
-    figure, panels = new_panels(titles, xlabel=xlabel, ylabel=ylabel)
+    figure, panels = new_panels(
+        titles if len(lines) > 1 else [""],
+        xlabel=curve.xlabel or curve.x,
+        ylabel=curve.ylabel if len({own.ylabel for own in curves}) == 1 else "Estimate",
+    )
     labels = list(drawn)
+    limits = curve.x_scale * np.array([own.x_limits or (np.nan, np.nan) for own in curves])
     for axes, group in zip(panels, titles, strict=True):
         for label, rows in lines[group].items():
             _draw_variant(axes, rows, curve.x, label, labels)
+        if limits.min() < limits.max():
+            axes.set_xlim(limits.min(), limits.max())
     add_legend(figure)
-    caption = f"The estimate under each variant. The shaded band is that of {labels[0]}."
+    caption = f"The estimate under each variant. The band is that of \u201c{labels[0]}\u201d."
     if len(lines) > len(titles):
         caption += f" The first {len(titles)} of {len(lines)} curves are shown."
     if len(drawn) < len(results):
-        caption += f" {len(results) - len(drawn)} variants have no such curve."
+        caption += (
+            f" Left out, for want of this curve: {'; '.join(k for k in results if k not in drawn)}."
+        )
     return figure, caption
 
 
-def timeline_figure(points: Sequence[Point], name: str) -> tuple[Figure, str] | None:
+def timeline_figure(points: Sequence[Point], name: str, title: str) -> tuple[Figure, str] | None:
     """Draw one analysis's headline figures by date, if there are at least two dates."""
     frame = pd.DataFrame(
         [
@@ -94,13 +103,18 @@ def timeline_figure(points: Sequence[Point], name: str) -> tuple[Figure, str] | 
             for headline in point.headlines
         ]
     )
-    if frame.empty or frame["day"].nunique() < 2:
+    if frame.empty or frame["day"].nunique() < 2 or frame["estimate"].isna().all():
         return None
     frame = frame.astype(dict.fromkeys(("estimate", "lower", "upper"), float))
+    frame = frame.dropna(axis="columns", how="all")  # A one-sided interval has no other end.
     latest_first = frame.sort_values("day", ascending=False, kind="stable")
     rows, labels = (list(latest_first[key].unique()) for key in ("row", "variant"))
     titles = rows[:_MOST_PANELS]
-    figure, panels = new_panels(titles, ylabel="Estimate")
+    if len(rows) == 1:
+        figure, axes = new_figure(title=title, height=2.9)
+        panels = [axes]
+    else:
+        figure, panels = new_panels(titles, title=title)
     first, last = int(frame["day"].min()), int(frame["day"].max())
     step = -((first - last) // (_MOST_DATE_TICKS - 1))
     ticks = list(range(last, first - 1, -step))
@@ -112,8 +126,8 @@ def timeline_figure(points: Sequence[Point], name: str) -> tuple[Figure, str] | 
                 axes.lines[-1].set(marker="o", markersize=3.5)
         axes.set_xticks(ticks, [f"{dt.date.fromordinal(day):{pattern}}" for day in ticks])
     add_legend(figure)
-    caption = "The headline estimate in each run, with its confidence interval shaded"
-    caption += f" for {labels[0]}." if len(labels) > 1 else "."
+    caption = "The estimate in each run, with its confidence interval shaded"
+    caption += f" for \u201c{labels[0]}\u201d." if len(labels) > 1 else "."
     if len(rows) > len(titles):
         caption += f" The first {len(titles)} of {len(rows)} rows are shown."
     return figure, caption
@@ -136,9 +150,11 @@ def _draw_variant(axes: Axes, rows: pd.DataFrame, x: str, label: str, labels: li
 
 
 def _overlay_dots(results: Mapping[str, Result]) -> tuple[Figure, str]:
-    first, table = next(iter(results.values())), overlay_table(results)
+    table = overlay_table(results)
     shown = table.head(_MOST_DOTS)
-    keys = key_texts(shown, key_columns(first.keys, first.headline_table, shown))
+    keys = key_texts(
+        shown, list(shown.columns.drop(["variant", "rows", *_OVERLAID], errors="ignore"))
+    )
     labels = [", ".join(filter(None, pair)) for pair in zip(shown["variant"], keys, strict=True)]
     figure, axes = new_figure(xlabel="Estimate", height=1.2 + 0.3 * len(shown))
     draw_intervals(axes, shown, labels)
@@ -146,16 +162,3 @@ def _overlay_dots(results: Mapping[str, Result]) -> tuple[Figure, str]:
     if len(shown) < len(table):
         caption += f" The first {len(shown)} of {len(table)} are shown."
     return figure, caption
-
-
-def _axis_labels(results: Sequence[Result], x: str) -> tuple[str, str]:
-    """Borrow the wording of the method's own figure, where the variants agree on it."""
-    xlabels, ylabels = set(), set()
-    for result in results:
-        panels = result.plot().axes
-        xlabels.add(next(filter(None, (axes.get_xlabel() for axes in panels)), x))
-        ylabels.add(next(filter(None, (axes.get_ylabel() for axes in panels)), "Estimate"))
-    return (
-        xlabels.pop() if len(xlabels) == 1 else x,
-        ylabels.pop() if len(ylabels) == 1 else "Estimate",
-    )

@@ -64,8 +64,7 @@ class Check:
             if value is not None
         ]
         rows = f" where {self.where}" if self.where else ""
-        rule = f"{self.column} in {self.table}{rows} {' and '.join(limits)}"
-        return f"{self.name} ({rule})" if self.name else rule
+        return f"{self.table}.{self.column} {' and '.join(limits)}{rows}"
 
     def apply(self, result: Result, previous: Result | None) -> tuple[Status, str]:
         """Return the verdict on a result, and the figures behind it.
@@ -79,7 +78,7 @@ class Check:
         if not names:
             return "failed", "No row of the table matches, so nothing could be checked."
         if (missing := np.isnan(values)).any():
-            first = _at(names[int(missing.argmax())])
+            first = _at(names, int(missing.argmax()))
             return "failed", f"The value is missing{first}{_share(missing, 'lack one')}."
         findings: list[tuple[Status, str]] = []
         if self.min is not None:
@@ -136,10 +135,12 @@ class Check:
         worst = int(np.where(new, -1.0, moves).argmax())
         text = "It did not move"
         if moves[worst]:
-            text = (
-                f"It moved by {_beside(moves[worst], limit)}{_at(names[worst])}, from "
-                f"{number_text(before[worst])} to {number_text(values[worst])}"
+            start, end = (
+                _beside(before[worst], values[worst]),
+                _beside(values[worst], before[worst]),
             )
+            size = _beside(moves[worst], limit)
+            text = f"It moved by {size}{_at(names, worst)}, from {start} to {end}"
         text += _share(moves > limit, "moved too far")
         if new.any():
             text += f"; {counted(int(new.sum()), 'new row')} could not be compared"
@@ -153,20 +154,20 @@ def _bound(
     worst = int(values.argmin() if side == "below" else values.argmax())
     extreme = "The lowest" if side == "below" else "The highest"
     subject = "It" if len(values) == 1 else extreme
-    text = f"{subject} is {_beside(values[worst], limit)}{_at(names[worst])}"
+    text = f"{subject} is {_beside(values[worst], limit)}{_at(names, worst)}"
     if not beyond.any():
         return "passed", f"{text}."
-    return "failed", f"{text}, {side} {limit:,.12g}{_share(beyond, 'are')}."
+    return "failed", f"{text}, {side} {limit:,.12g}{_share(beyond, f'are {side} it')}."
 
 
 def _beside(value: float, limit: float) -> str:
-    """Show enough digits to tell a value from the limit that it is compared with."""
-    texts = ((number_text(value, digits), number_text(limit, digits)) for digits in range(4, 17))
+    """Show enough digits to tell a value from the one that it is compared with."""
+    texts = ((number_text(value, digits), number_text(limit, digits)) for digits in range(3, 17))
     return next((text for text, other in texts if text != other), number_text(value))
 
 
-def _at(name: str) -> str:
-    return f" at {name}" if name else ""
+def _at(names: list[str], row: int) -> str:
+    return f" at {names[row]}" if len(names) > 1 else ""
 
 
 def _share(marked: NDArray[np.bool_], verb: str) -> str:

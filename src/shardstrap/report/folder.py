@@ -30,7 +30,7 @@ from shardstrap.results.publication import (
     publish,
     withdraw,
 )
-from shardstrap.results.store import RESULT_RECORD, result_content
+from shardstrap.results.store import RESULT_RECORD, figure_views, result_content
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Mapping, Sequence
@@ -69,12 +69,16 @@ def write_run(
     archive: Location | None,
 ) -> None:
     """Write a run to ``out``, and a whole copy to ``archive``, once all of both are ready."""
-    contents = {folder: result_content(result) for folder, result in results.items()}
-    run = _run_content(manifest, results, contents, timeline)
+    contents = {folder: result_content(result, {}) for folder, result in results.items()}
+    figures = _draw(manifest, results)
+    run = _run_content(manifest, results, figures, timeline)
     for analysis in manifest.analyses:
         # NAME/ can always be loaded: with `vary` it is the first variant.
         if (first := analysis.variants[0]).error is None:
-            contents[analysis.name] = contents[first.folder]
+            plain = contents[first.folder]
+            contents[analysis.name] = replace(
+                plain, views={**plain.views, **figures[analysis.name]}
+            )
     roots = [out] if archive is None else [out, archive]
     writes = [(root / folder, content) for root in roots for folder, content in contents.items()]
     writes.append((out, run))
@@ -106,24 +110,32 @@ def rebuild_report(folder: Location) -> Location:
             f"There is no run at {folder}: it has no {RUN_RECORD.file}. "
             "Give the folder that `shardstrap run` wrote with --out."
         )
-    results: Results = {}
-    contents: dict[str, Content] = {}
-    for analysis in manifest.analyses:
-        done = [variant for variant in analysis.variants if variant.error is None]
-        results |= {variant.folder: load_variant(folder, variant) for variant in done}
-        contents |= {first.folder: result_content(results[first.folder]) for first in done[:1]}
+    done = [variant for _, variant in manifest.variants() if variant.error is None]
+    results: Results = {variant.folder: load_variant(folder, variant) for variant in done}
     timeline = _read_timeline(folder / TIMELINE) if manifest.history else []
-    run = _run_content(manifest, results, contents, timeline)
+    run = _run_content(manifest, results, _draw(manifest, results), timeline)
     # The stored record stays as it is, with any fields that a later release has added.
     publish([(folder, replace(run, record=RUN_RECORD.read(folder) or run.record))])
     return folder / REPORT
 
 
+def _draw(manifest: Manifest, results: Results) -> dict[str, dict[str, bytes]]:
+    """Return each analysis's figures. Drawing is slow, so only its first variant gets them."""
+    figures = {}
+    for analysis, variant in manifest.variants():
+        if variant.error is None and analysis.name not in figures:
+            figures[analysis.name] = figure_views(results[variant.folder])
+    return figures
+
+
 def _run_content(
-    manifest: Manifest, results: Results, contents: Mapping[str, Content], timeline: Sequence[Point]
+    manifest: Manifest,
+    results: Results,
+    figures: Mapping[str, Mapping[str, bytes]],
+    timeline: Sequence[Point],
 ) -> Content:
     views = {
-        REPORT: render_report(manifest, results, contents, timeline),
+        REPORT: render_report(manifest, results, figures, timeline),
         SUMMARY_JSON: summary_json(manifest),
         SUMMARY_MARKDOWN: summary_markdown(manifest),
     }

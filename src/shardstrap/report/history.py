@@ -17,7 +17,10 @@ from shardstrap.errors import StorageError
 from shardstrap.report.manifest import Headline, Manifest, Record, read_manifest
 
 if TYPE_CHECKING:
+    from collections.abc import Hashable
+
     from shardstrap.data.storage import Location
+    from shardstrap.report.manifest import AnalysisRecord, VariantRecord
 
 #: Runs that a report looks back over, unless more are needed to find one that did not fail.
 TIMELINE_RUNS = 90
@@ -78,17 +81,14 @@ class History:
 
     def timeline(self, current: Manifest) -> list[Point]:
         """Return the headline figures of the current run's variants, by date, oldest first."""
-        wanted = {(a.name, a.method, variant.label) for a, variant in current.variants()}
+        labels = {_series(*pair): pair[1].label for pair in current.variants()}
         points = {}
         for run in [*(run for run in reversed(self.runs) if run.status != "failed"), current]:
             for analysis, variant in run.variants():
-                if (
-                    variant.n is not None
-                    and (analysis.name, analysis.method, variant.label) in wanted
-                ):
-                    points[analysis.name, variant.label, run.date] = Point(
+                if variant.n is not None and (series := _series(analysis, variant)) in labels:
+                    points[series, run.date] = Point(
                         analysis=analysis.name,
-                        variant=variant.label,
+                        variant=labels[series],
                         date=run.date,
                         n=variant.n,
                         headlines=variant.headlines,
@@ -104,3 +104,7 @@ class History:
             self.notes.append(f"An earlier run is left out of the comparison. {error}")
             return None
         return run if run is not None and run.id == name else None
+
+
+def _series(analysis: AnalysisRecord, variant: VariantRecord) -> Hashable:
+    return analysis.name, analysis.method, frozenset(variant.vary.items())

@@ -51,12 +51,13 @@ class CurveChange(Record):
 
 
 class Change(Record):
-    """A variant against the previous run. `n` and `headlines` are that run's."""
+    """A variant against the previous run. The first three fields are that run's."""
 
     n: int
+    data_fingerprint: str | None
+    headlines: list[Headline]
     data_changed: bool
     options_changed: list[str]
-    headlines: list[Headline]
     curve: CurveChange | None = None
 
 
@@ -64,6 +65,7 @@ class VariantRecord(Record):
     """One call of a method. It has an `error` or else a result in `folder`."""
 
     label: str
+    vary: dict[str, str] = {}
     folder: str
     data: str
     options: dict[str, Any]
@@ -94,6 +96,7 @@ class Verdict(Record):
     """One check applied to one variant."""
 
     check: int
+    name: str | None = None
     analysis: str
     variant: str
     rule: str
@@ -134,10 +137,10 @@ class Manifest(Record):
             for variant in analysis.variants:
                 yield analysis, variant
 
-    def find(self, name: str, label: str) -> VariantRecord | None:
-        """Return the variant of this name and label, if the run has a result for it."""
+    def find(self, name: str, vary: dict[str, str]) -> VariantRecord | None:
+        """Return the analysis's variant with these varied values, if it has a result."""
         for analysis, variant in self.variants():
-            if (analysis.name, variant.label, variant.error) == (name, label, None):
+            if (analysis.name, variant.vary, variant.error) == (name, vary, None):
                 return variant
         return None
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import json
 import re
 import warnings
 from dataclasses import dataclass, field
@@ -13,9 +12,11 @@ import jinja2
 from markupsafe import Markup
 
 from shardstrap.report import charts, wording
-from shardstrap.report.changes import left_interval
-from shardstrap.results.cells import number_text
-from shardstrap.results.display import describe_run, main_tables
+from shardstrap.report.changes import headline_pairs, left_interval
+from shardstrap.report.config_echo import config_text
+from shardstrap.results.cells import interval_text, same_decimals
+from shardstrap.results.display import describe_run
+from shardstrap.results.excerpts import main_tables
 from shardstrap.results.figures import figure_bytes
 from shardstrap.results.markup import table_html
 
@@ -26,23 +27,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from shardstrap.report.history import Point
-    from shardstrap.report.manifest import AnalysisRecord, Headline, Manifest, Results
-    from shardstrap.results.publication import Content
+    from shardstrap.report.manifest import AnalysisRecord, Manifest, Results
     from shardstrap.results.result import Result
 
 _OPEN_ROWS = 24
+_OPEN_HIGHLIGHT_ROWS = 60
 _MOST_ROWS = 300
+_USUAL_FIGURE_POINTS = 500
 _COLUMN_TITLES = {
-    "estimate": "Estimate",
     "corrected": "Bias-corrected",
     "std_error": "Std. error",
     "lower": "CI lower",
     "upper": "CI upper",
-    "band_lower": "Band lower",
-    "band_upper": "Band upper",
     "p_value": "p-value",
-    "variant": "Variant",
-    "rows": "Rows",
+    "fpr": "FPR",
+    "tau": "\u03c4",
 }
 
 
@@ -56,10 +55,17 @@ class _Picture:
     def source(self) -> str:
         return f"data:image/svg+xml;base64,{base64.b64encode(self.svg).decode()}"
 
+    @property
+    def wide(self) -> bool:
+        """Whether it has so many panels that it needs the whole width of the page."""
+        width = re.search(rb'<svg[^>]* width="([\d.]+)pt"', self.svg)
+        return width is not None and float(width[1]) > _USUAL_FIGURE_POINTS
+
 
 @dataclass(frozen=True)
 class _Table:
     title: str
+    name: str
     html: Markup
     remark: str = ""
     folded: bool = False
@@ -83,10 +89,10 @@ class _Section:
 def render_report(
     manifest: Manifest,
     results: Results,
-    contents: Mapping[str, Content],
+    figures: Mapping[str, Mapping[str, bytes]],
     timeline: Sequence[Point],
 ) -> bytes:
-    """Return the page. ``contents`` has the stored figures of each analysis's first result."""
+    """Return the page. ``figures`` has the image files of each analysis's first result."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("shardstrap.report"),
         autoescape=True,
@@ -97,9 +103,9 @@ def render_report(
     page = environment.get_template("report.html").render(
         run=manifest,
         wording=wording,
-        sections=[_section(a, results, contents, timeline) for a in manifest.analyses],
+        sections=[_section(a, results, figures, timeline) for a in manifest.analyses],
         moves=_moves(manifest),
-        config=_toml(manifest.options),
+        config=config_text(manifest.options),
     )
     return page.encode(errors="replace")
 
@@ -107,7 +113,7 @@ def render_report(
 def _section(
     analysis: AnalysisRecord,
     results: Results,
-    contents: Mapping[str, Content],
+    figures: Mapping[str, Mapping[str, bytes]],
     timeline: Sequence[Point],
 ) -> _Section:
     done = [variant for variant in analysis.variants if variant.error is None]
@@ -116,17 +122,19 @@ def _section(
     by_label = {variant.label: results[variant.folder] for variant in done}
     first = results[done[0].folder]
     section = _Section(analysis, done[0].label, describe_run(first))
+    headline = _table_title(first, first.headline_table)
     if len(done) > 1:
         section.overlay = _chart(lambda: charts.overlay_figure(by_label), "Variants overlaid")
         section.overlay_table = _table(
-            f"{first.headline_table} by variant", charts.overlay_table(by_label)
+            f"{headline}, by variant", "", charts.overlay_table(by_label)
         )
     section.timeline = _chart(
-        lambda: charts.timeline_figure(timeline, analysis.name), "Headline figures over time"
+        lambda: charts.timeline_figure(timeline, analysis.name, headline),
+        "Headline figures over time",
     )
     section.pictures = [
         _Picture(svg, f"The figure {name.removesuffix('.svg')} of {analysis.name}")
-        for name, svg in contents[done[0].folder].views.items()
+        for name, svg in figures[analysis.name].items()
         if name.endswith(".svg")
     ]
     section.tables = _tables(first, done[0].folder)
@@ -148,26 +156,38 @@ def _tables(result: Result, folder: str) -> list[_Table]:
     """Short tables and a few points of the curve are in view; long tables are folded away."""
     shown, folded = [], []
     excerpts = main_tables(result)
-    for name, table in result.tables.items():
-        if len(table) <= _OPEN_ROWS:
-            shown.append(_table(name, table))
+    for name in dict.fromkeys([*excerpts, *result.tables]):
+        table, title = result.tables[name], _table_title(result, name)
+        count = f"{len(table):,} rows"
+        if len(table) <= (_OPEN_HIGHLIGHT_ROWS if name in result.highlights else _OPEN_ROWS):
+            shown.append(_table(title, name, table))
             continue
         if name in excerpts:
-            remark = f"{len(excerpts[name]):,} of {len(table):,} rows"
-            shown.append(_table(name, excerpts[name], remark))
-        remark = f"{len(table):,} rows"
+            shown.append(_table(title, name, excerpts[name], f"{len(excerpts[name]):,} of {count}"))
+        remark = f"all {count}"
         if len(table) > _MOST_ROWS:
-            remark = f"the first {_MOST_ROWS} of {remark}; all are in the folder {folder}"
-        folded.append(_table(name, table.head(_MOST_ROWS), remark, folded=True))
+            remark = f"the first {_MOST_ROWS} of {count}; all are in the folder {folder}"
+        folded.append(_table(title, name, table.head(_MOST_ROWS), remark, folded=True))
     return shown + folded
 
 
-def _table(name: str, table: pd.DataFrame, remark: str = "", *, folded: bool = False) -> _Table:
-    title = name.upper() if name in ("auc", "ate", "att", "qte") else name.capitalize()
+def _table(
+    title: str, name: str, table: pd.DataFrame, remark: str = "", *, folded: bool = False
+) -> _Table:
     # table_html escapes every cell itself.
-    return _Table(
-        title.replace("_", " "), Markup(table_html(table, _COLUMN_TITLES)), remark, folded
-    )
+    html = Markup(table_html(table, _column_title) if len(table) else "<p>None.</p>")
+    return _Table(title, name, html, remark, folded)
+
+
+def _table_title(result: Result, name: str) -> str:
+    return result.captions.get(name) or name.replace("_", " ").capitalize()
+
+
+def _column_title(name: str) -> str:
+    if name in _COLUMN_TITLES:
+        return _COLUMN_TITLES[name]
+    title = name.replace("std_error", "std. error").replace("p_value", "p-value").replace("_", " ")
+    return title if len(title.split(" ")[0]) == 1 else title.capitalize()  # u and c are symbols.
 
 
 def _notes(results: Mapping[str, Result]) -> list[str]:
@@ -177,64 +197,36 @@ def _notes(results: Mapping[str, Result]) -> list[str]:
         for note in result.notes:
             labels.setdefault(note, []).append(label)
     return [
-        note if len(having) == len(results) else f"With {'; '.join(having)}: {note}"
+        note if len(having) == len(results) else f"{note} ({'; '.join(having)})"
         for note, having in labels.items()
     ]
 
 
 def _moves(manifest: Manifest) -> list[dict[str, object]]:
-    """Return a line for each headline figure that differs from the previous run's."""
+    """Return a line for each headline figure whose data or options have changed."""
     moves: list[dict[str, object]] = []
     for analysis, variant in manifest.variants():
-        earlier = {h.row: h for h in variant.change.headlines} if variant.change else {}
-        for now in variant.headlines:
-            before = earlier.get(now.row)
-            if before is None or before.estimate is None or now.estimate is None:
+        change = variant.change
+        if change is None or not (change.data_changed or change.options_changed):
+            continue
+        for now, before in headline_pairs(variant):
+            if before.estimate is None or now.estimate is None:
                 continue
-            if (move := now.estimate - before.estimate) != 0:
-                moves.append(
-                    {
-                        "name": wording.full_name(analysis.name, variant.label),
-                        "row": now.row if len(variant.headlines) > 1 else "",
-                        "before": number_text(before.estimate, 3),
-                        "interval": _interval(before),
-                        "now": number_text(now.estimate, 3),
-                        "move": "+" * (move > 0) + number_text(move, 2),
-                        "outside": left_interval(now, before),
-                    }
-                )
+            move = now.estimate - before.estimate
+            texts = same_decimals([now.estimate, before.estimate, move, before.lower, before.upper])
+            moves.append(
+                {
+                    "name": analysis.name,
+                    "detail": ", ".join(
+                        filter(None, [variant.label, now.row * (len(variant.headlines) > 1)])
+                    ),
+                    "rows": f"{variant.n:,}",
+                    "rows_before": f"{change.n:,}",
+                    "now": texts[0],
+                    "before": texts[1],
+                    "move": "+" * (move > 0) + texts[2],
+                    "interval": interval_text(*texts[3:]),
+                    "outside": left_interval(now, before),
+                }
+            )
     return moves
-
-
-def _interval(headline: Headline) -> str:
-    low, high = number_text(headline.lower, 3), number_text(headline.upper, 3)
-    if low and high:
-        return f"{low} to {high}"
-    return f"at least {low}" if low else high and f"at most {high}"
-
-
-def _toml(values: Mapping[str, object]) -> str:
-    """Write the config out again. The file itself may have secrets, also in its comments."""
-    top, tables = [], []
-    for key, value in values.items():
-        if isinstance(value, dict):
-            tables.append([f"[{key}]", *map(_toml_pair, value.items())])
-        elif isinstance(value, list) and value:
-            tables += [[f"[[{key}]]", *map(_toml_pair, entry.items())] for entry in value]
-        else:
-            top.append(_toml_pair((key, value)))
-    return "\n\n".join("\n".join(lines) for lines in [top, *tables] if lines)
-
-
-def _toml_pair(pair: tuple[str, object]) -> str:
-    key, value = pair
-    name = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml_value(key)
-    return f"{name} = {_toml_value(value)}"
-
-
-def _toml_value(value: object) -> str:
-    if isinstance(value, dict):
-        return f"{{ {', '.join(map(_toml_pair, value.items()))} }}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml_value, value))}]"
-    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)

@@ -10,7 +10,7 @@ import numpy as np
 
 from shardstrap.report.manifest import Headline
 from shardstrap.results.cells import label_text
-from shardstrap.results.display import key_columns
+from shardstrap.results.excerpts import in_focus, key_columns
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -28,7 +28,7 @@ def row_names(result: Result, name: str) -> list[str]:
     table = result.tables[name]
     seen: Counter[str] = Counter()
     names = []
-    for text in key_texts(table, key_columns(result.keys, name, table)):
+    for text in key_texts(table, key_columns(result, name)):
         seen[text] += 1
         names.append(text if seen[text] == 1 else f"{text} ({seen[text]})".lstrip())
     return names
@@ -54,16 +54,17 @@ def headlines(result: Result) -> list[Headline]:
     table = result.tables.get(result.headline_table)
     if table is None or "estimate" not in table:
         return []
-    rows = zip(
-        row_names(result, result.headline_table)[:_MOST_HEADLINES],
-        numbers(table, "estimate"),
-        numbers(table, "lower", "band_lower"),
-        numbers(table, "upper", "band_upper"),
-        strict=False,
-    )
+    names = row_names(result, result.headline_table)
+    estimates = numbers(table, "estimate")
+    lows, highs = numbers(table, "lower", "band_lower"), numbers(table, "upper", "band_upper")
     return [
-        Headline(row=row, estimate=_finite(estimate), lower=_finite(low), upper=_finite(high))
-        for row, estimate, low, high in rows
+        Headline(
+            row=names[k],
+            estimate=_finite(estimates[k]),
+            lower=_finite(lows[k]),
+            upper=_finite(highs[k]),
+        )
+        for k in np.flatnonzero(in_focus(result, result.headline_table))[:_MOST_HEADLINES]
     ]
 
 

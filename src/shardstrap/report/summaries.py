@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 from shardstrap.report.wording import (
     STATUS_WORDS,
     changes,
+    check_title,
+    evidence,
     finding,
     full_name,
     overall,
-    worst_first,
+    verdicts_by_check,
 )
 from shardstrap.results.encoding import to_json
 from shardstrap.results.markup import escape_markdown
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from shardstrap.report.manifest import Manifest
 
 _RUN_FIELDS = {"id", "title", "date", "started", "status", "exit_status", "previous", "checks"}
-_VARIANT_FIELDS = {"label", "folder", "error", "n", "sentence", "headlines"}
+_VARIANT_FIELDS = {"vary", "folder", "error", "n", "sentence", "headlines"}
 
 
 def summary_json(manifest: Manifest) -> bytes:
@@ -32,6 +34,7 @@ def summary_json(manifest: Manifest) -> bytes:
         "analyses": [
             {
                 "name": analysis.name,
+                "variant": variant.label,
                 "method": analysis.method,
                 **variant.model_dump(mode="json", include=_VARIANT_FIELDS),
             }
@@ -47,14 +50,16 @@ def summary_markdown(manifest: Manifest) -> bytes:
         _item(f"Error in {full_name(analysis.name, variant.label)}", variant.error)
         for analysis, variant in manifest.variants()
         if variant.error
-    ] + [
-        _item(
-            f"{STATUS_WORDS[verdict.status]} in {full_name(verdict.analysis, verdict.variant)}",
-            f"{verdict.rule}. {verdict.detail}",
-        )
-        for verdict in worst_first(manifest)
-        if verdict.status != "passed"
     ]
+    for verdicts in verdicts_by_check(manifest):
+        if (worst := verdicts[0]).status != "passed":
+            subject = f"{STATUS_WORDS[worst.status]} in {worst.analysis}"
+            problems.append(_item(subject, check_title(worst)))
+            problems += [
+                f"  - {escape_markdown(text)}"
+                for status, text in evidence(verdicts)
+                if status != "passed"
+            ]
     sections = {
         "Needs attention": problems,
         "Findings": [_item(a.name, finding(a)) for a in manifest.analyses if finding(a)],

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from shardstrap.report.changes import left_interval
+from shardstrap.report.changes import headline_pairs, left_interval
 from shardstrap.results.cells import number_text
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from shardstrap.report.manifest import AnalysisRecord, Manifest, VariantRecord, Verdict
 
 STATUS_WORDS = {
@@ -60,15 +62,43 @@ def verdicts_by_check(manifest: Manifest) -> list[list[Verdict]]:
     return list(groups.values())
 
 
+def check_title(verdict: Verdict) -> str:
+    """Return the user's name for a check with its rule, or the rule alone."""
+    return f"{verdict.name} ({verdict.rule})" if verdict.name else verdict.rule
+
+
+def evidence(verdicts: Sequence[Verdict]) -> list[tuple[str, str]]:
+    """Return the status and the figures for each variant of a check; once if all are alike."""
+    if len({(verdict.status, verdict.detail) for verdict in verdicts}) == 1:
+        return [(verdicts[0].status, verdicts[0].detail)]
+    worst = verdicts[0].status
+    return [
+        (v.status, f"{v.variant}{'' if v.status == worst else f' ({v.status})'}: {v.detail}")
+        for v in verdicts
+    ]
+
+
 def changes(manifest: Manifest) -> list[tuple[str, str]]:
-    """Return what changed, by analysis, and by variant where the variants differ."""
+    """Return what changed in each analysis's first variant, and in others that need a look."""
     lines = []
     for analysis in manifest.analyses:
-        texts = {v.label: what_changed(v) for v in analysis.variants if v.error is None}
-        if len(set(texts.values())) == 1:
-            texts = {"": texts.popitem()[1]}
-        lines += [(full_name(analysis.name, label), text) for label, text in texts.items()]
+        done = [variant for variant in analysis.variants if variant.error is None]
+        if len(texts := {what_changed(variant) for variant in done}) <= 1:
+            lines += [(analysis.name, text) for text in texts]
+            continue
+        told = [done[0], *filter(_needs_a_look, done[1:])]
+        lines += [(full_name(analysis.name, v.label), what_changed(v)) for v in told]
+        if len(told) < len(done):
+            name, text = lines.pop()
+            lines.append((name, f"{text} No other variant left its interval or band."))
     return lines
+
+
+def _needs_a_look(variant: VariantRecord) -> bool:
+    if (change := variant.change) is None:
+        return True
+    left = any(left_interval(*pair) for pair in headline_pairs(variant))
+    return left or bool(change.curve and change.curve.outside)
 
 
 def finding(analysis: AnalysisRecord) -> str:
@@ -77,9 +107,11 @@ def finding(analysis: AnalysisRecord) -> str:
     if not done:
         return ""
     first = done[0]
-    text = f"With {first.label}: {first.sentence}" if first.label else first.sentence
+    if not first.label:
+        return first.sentence
+    text = f"{first.sentence} That is the variant \u201c{first.label}\u201d"
     if len(done) < 2 or not first.headlines:
-        return text
+        return f"{text}."
     row = first.headlines[0].row
     estimates = [
         headline.estimate
@@ -88,11 +120,12 @@ def finding(analysis: AnalysisRecord) -> str:
         if headline.row == row and headline.estimate is not None
     ]
     if len(estimates) < len(done):
-        return text
+        return f"{text}."
     subject = f"the estimate for {row}" if len(first.headlines) > 1 else "the estimate"
     low, high = number_text(min(estimates), 3), number_text(max(estimates), 3)
     span = f"stays at {low}" if low == high else f"runs from {low} to {high}"
-    return f"{text} Over {len(done):,} variants {subject} {span}."
+    every = "both" if len(done) == 2 else f"all {len(done):,}"
+    return f"{text}; over {every}, {subject} {span}."
 
 
 def what_changed(variant: VariantRecord) -> str:
@@ -110,8 +143,7 @@ def what_changed(variant: VariantRecord) -> str:
         sentences.append(f"The data changed, from {change.n:,} to {variant.n:,} rows.")
     if change.options_changed:
         sentences.append(f"Options changed: {', '.join(change.options_changed)}.")
-    before = {headline.row: headline for headline in change.headlines}
-    left = [left_interval(now, before[now.row]) for now in variant.headlines if now.row in before]
+    left = [left_interval(*pair) for pair in headline_pairs(variant)]
     if known := [outside for outside in left if outside is not None]:
         if len(known) == 1:
             place = "outside" if known[0] else "inside"

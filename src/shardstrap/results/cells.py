@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 # These share a unit within a row, so they share its number of decimals.
-_ESTIMATE_COLUMNS = frozenset(
-    {"estimate", "corrected", "std_error", "lower", "upper", "band_lower", "band_upper"}
-)
+_ESTIMATE_COLUMN = re.compile(r"estimate|corrected|(\w+_)?(std_error|lower|upper)")
+_P_VALUE = re.compile(r"p_\w+|\w+_p_value")
 _MOST_DECIMALS = 7
 
 
@@ -49,6 +50,19 @@ def number_text(value: float | None, digits: int = 4) -> str:
     return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
 
 
+def same_decimals(values: Sequence[float | None], digits: int = 3) -> list[str]:
+    """Return numbers in one unit with the decimals that give the first ``digits`` digits."""
+    size = next((abs(value) for value in values if value), 1.0)
+    return ["" if value is None else _fixed(value, _decimals(size, digits)) for value in values]
+
+
+def interval_text(low: str, high: str) -> str:
+    """Return an interval from the texts of its ends, of which either may be empty."""
+    if low and high:
+        return f"{low} to {high}"
+    return f"at least {low}" if low else high and f"at most {high}"
+
+
 def label_text(value: object) -> str:
     """Return a key or a label as text, with no float noise such as 0.30000000000000004."""
     if value is None or value is pd.NA or value is pd.NaT:
@@ -62,13 +76,17 @@ def _is_number(column: pd.Series[Any]) -> bool:
     return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
 
 
-def _column_text(name: str, column: pd.Series[Any], row_decimals: list[int]) -> list[str]:
+def _column_text(name: str, column: pd.Series[Any], row_decimals: list[int] | None) -> list[str]:
+    if name == "rows" and pd.api.types.is_integer_dtype(column):
+        return [f"{count:,}" for count in column]
     if not pd.api.types.is_float_dtype(column):
         return [label_text(value) for value in column]
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-    if name in _ESTIMATE_COLUMNS:
+    if _ESTIMATE_COLUMN.fullmatch(name):
+        if row_decimals is None:
+            return [number_text(value) for value in values]
         return [_fixed(value, places) for value, places in zip(values, row_decimals, strict=True)]
-    if name.startswith("p_"):
+    if _P_VALUE.fullmatch(name):
         return ["<0.001" if 0 <= value < 0.001 else _fixed(value, 3) for value in values]
     finite = values[np.isfinite(values)]
     for places in range(4):  # a grid such as 0.05, 0.10 is shown exactly, and lines up
@@ -77,15 +95,18 @@ def _column_text(name: str, column: pd.Series[Any], row_decimals: list[int]) -> 
     return [number_text(value) for value in values]
 
 
-def _row_decimals(frame: pd.DataFrame) -> list[int]:
-    """Choose each row's decimals: three digits of its standard error, else four of its size."""
+def _row_decimals(frame: pd.DataFrame) -> list[int] | None:
+    """Choose each row's decimals: three digits of its standard error, else four of its size.
+
+    Estimates without errors or intervals, such as diagnostics, have nothing to line up with.
+    """
     present = [
         position
         for position, name in enumerate(frame.columns)
-        if name in _ESTIMATE_COLUMNS and _is_number(frame.iloc[:, position])
+        if _ESTIMATE_COLUMN.fullmatch(str(name)) and _is_number(frame.iloc[:, position])
     ]
-    if not present or frame.empty:
-        return [4] * len(frame)
+    if len(present) < 2 or frame.empty:
+        return None
     values = np.abs(frame.iloc[:, present].to_numpy(dtype=np.float64, na_value=np.nan))
     values[~np.isfinite(values)] = 0.0
     sizes = values.max(axis=1)
@@ -98,7 +119,8 @@ def _row_decimals(frame: pd.DataFrame) -> list[int]:
     known = [places for places in chosen if places is not None]
     common = int(np.median(known) + 0.5) if known else 4
     # Rows of about the same scale line up on the decimal point; the others keep their digits.
-    return [common if own is None or abs(own - common) <= 1 else own for own in chosen]
+    spare = 1 if "std_error" in names else 2
+    return [common if own is None or -1 <= own - common <= spare else own for own in chosen]
 
 
 def _decimals(size: float, digits: int) -> int:

@@ -47,6 +47,8 @@ def from_json(value: Any) -> Any:
         ((tag, text),) = value.items()
         if tag in _TAGS and isinstance(text, str):
             return _TAGS[tag](text)
+        if tag.startswith("$$"):
+            return {tag[1:]: from_json(text)}
     return {key: from_json(item) for key, item in value.items()}
 
 
@@ -115,7 +117,9 @@ def _read_parquet(payload: bytes) -> pa.Table:
 
 def _tagged(value: object) -> Any:
     if isinstance(value, Mapping):
-        return {str(key): _tagged(item) for key, item in value.items()}
+        # The user's own name, such as a column "$date", must not be taken for a tag.
+        escape = "$" * (len(value) == 1 and str(next(iter(value))).startswith("$"))
+        return {f"{escape}{key}": _tagged(item) for key, item in value.items()}
     if isinstance(value, np.datetime64 | dt.datetime):
         return {"$timestamp": pd.Timestamp(value).isoformat()}
     if isinstance(value, np.ndarray | np.generic):

@@ -126,6 +126,7 @@ def draw_band(
         label=_legend_label(label),
         zorder=3,
     )
+    shown = 0.0
     for low, high, opacity, name in shadings:
         if low not in rows and high not in rows:
             continue
@@ -137,8 +138,11 @@ def draw_band(
             alpha=opacity,
             linewidth=0,
             step="post" if step else None,
-            label=None if level is None else f"{100 * level:g}% {name}",
         )
+        shown += (1 - shown) * opacity  # The legend has the shade that results from both layers.
+        if level is not None:
+            entry = f"{100 * level:g}% {name}"
+            axes.fill_between([], [], color=colour(series), alpha=shown, linewidth=0, label=entry)
 
 
 def draw_intervals(
@@ -175,31 +179,26 @@ def add_legend(figure: Figure) -> None:
         return
     labels = [shorten(label, 80) for label in entries]
     columns = max(1, min(len(labels), 88 // (max(map(len, labels)) + 7)))
-    figure.set_figheight(figure.get_figheight() + 0.2 * (math.ceil(len(labels) / columns) - 1))
+    rows = math.ceil(len(labels) / columns)
+    figure.set_figheight(figure.get_figheight() + 0.2 * (rows - 1))
     figure.legend(
         list(entries.values()),
         labels,
         loc="outside lower center",
-        ncols=columns,
+        ncols=math.ceil(len(labels) / rows),
         frameon=False,
         fontsize=9,
     )
 
 
 def figure_bytes(figure: Figure, image_format: str) -> bytes:
-    """Return a figure made by this module as ``"png"`` or ``"svg"``."""
+    """Return a finished figure, made by this module, as ``"png"`` or ``"svg"``."""
     from shardstrap.results.plain_figure import PlainFigure
 
     if not isinstance(figure, PlainFigure):
         raise TypeError("Make figures with new_figure or new_panels, which keep text literal.")
+    figure.settle()
     return figure.to_bytes(image_format)
-
-
-def figure_files(figure: Figure) -> dict[str, bytes]:
-    """Return a finished figure in each stored format."""
-    files = {"png": figure_bytes(figure, "png")}
-    figure.set_layout_engine("none")  # Laying out costs as much as drawing, and is done now.
-    return files | {"svg": figure_bytes(figure, "svg")}
 
 
 def shorten(text: str, width: int) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import re
+import textwrap
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -11,11 +12,14 @@ import pandas as pd
 from shardstrap.results.cells import TextTable, text_table
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Mapping
+    from collections.abc import Callable
+
+TEXT_WIDTH = 100
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
 # An underscore between letters or digits is never emphasis, so `std_error` stays readable.
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
+_MARKDOWN_ITEM = re.compile(r"^(\d+(?=[.)] )|(?=[+-] ))")
 _LATEX = str.maketrans(
     {
         **{special: f"\\{special}" for special in "&%$#_{}"},
@@ -43,7 +47,8 @@ def one_line(text: str) -> str:
 
 def escape_markdown(text: str) -> str:
     """Return text that Markdown shows as it is: no markup, links, HTML or math."""
-    return _MARKDOWN.sub(r"\\\g<0>", html.escape(one_line(text), quote=False))
+    text = _MARKDOWN.sub(r"\\\g<0>", html.escape(one_line(text).strip(), quote=False))
+    return _MARKDOWN_ITEM.sub(r"\1\\", text)
 
 
 def escape_latex(text: str) -> str:
@@ -51,10 +56,36 @@ def escape_latex(text: str) -> str:
     return one_line(text).translate(_LATEX)
 
 
-def table_text(frame: pd.DataFrame) -> str:
-    """Return a table in aligned columns, for a terminal."""
-    table = text_table(frame)
-    return "\n".join("  ".join(row).rstrip() for row in _aligned(table, one_line))
+def table_text(frame: pd.DataFrame, keys: int = 0) -> str:
+    """Return a table in aligned columns, for a terminal.
+
+    A table too wide for one goes on below, where its first ``keys`` columns are repeated.
+    """
+    rows = _aligned(text_table(frame), one_line)
+    widths = [len(cell) + 2 for cell in rows[0]]
+    blocks = [list(range(keys))]
+    for column in range(keys, len(widths)):
+        used = sum(widths[k] for k in blocks[-1])
+        if len(blocks[-1]) > keys and used + widths[column] > TEXT_WIDTH + 2 > 2 * sum(
+            widths[:keys]
+        ):
+            blocks.append(list(range(keys)))
+        blocks[-1].append(column)
+    return "\n\n".join(
+        "\n".join("  ".join(row[k] for k in block).rstrip() for row in rows) for block in blocks
+    )
+
+
+def wrap(text: str, first: str = "") -> str:
+    """Return text in lines that fit a terminal, hanging from the prefix ``first``."""
+    return textwrap.fill(
+        one_line(text),
+        TEXT_WIDTH,
+        initial_indent=first,
+        subsequent_indent=" " * len(first),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 def table_markdown(frame: pd.DataFrame) -> str:
@@ -99,8 +130,8 @@ def table_latex(frame: pd.DataFrame) -> str:
     )
 
 
-def table_html(frame: pd.DataFrame, titles: Mapping[str, str] | None = None) -> str:
-    """Return a table as an HTML element, with ``titles`` in place of some column names."""
+def table_html(frame: pd.DataFrame, title: Callable[[str], str] = str) -> str:
+    """Return a table as an HTML element, each column headed by ``title`` of its name."""
     table = text_table(frame)
     classes = [' class="number"' if numeric else "" for numeric in table.numeric]
 
@@ -110,7 +141,7 @@ def table_html(frame: pd.DataFrame, titles: Mapping[str, str] | None = None) -> 
         return f"<tr>{inner}</tr>"
 
     body = "\n".join(line(row, "td") for row in table.rows)
-    header = [(titles or {}).get(name, name) for name in table.header]
+    header = [title(name) for name in table.header]
     return f"<table><thead>{line(header, 'th')}</thead><tbody>\n{body}\n</tbody></table>"
 
 

@@ -51,13 +51,16 @@ class RecordType:
             record = from_json(json.loads(location.read_bytes()))
         except (ValueError, RecursionError):
             record = None
-        if not isinstance(record, dict) or record.get("format") != self.format:
+        if (
+            not isinstance(record, dict)
+            or record.get("format") != self.format
+            or not isinstance(version := record.get("format_version"), int)
+        ):
             raise StorageError(
                 f"{location} was not written by shardstrap, or is damaged, so it is left as it "
                 "is. Move it away or choose another folder."
             )
-        version = record.get("format_version")
-        if version != FORMAT_VERSION:
+        if version > FORMAT_VERSION:
             raise StorageError(
                 f"{folder} is stored in format version {version}, and shardstrap {__version__} "
                 f"reads versions up to {FORMAT_VERSION}. Upgrade shardstrap to use this folder."

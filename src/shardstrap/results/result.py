@@ -1,7 +1,7 @@
 """What every method returns."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -18,11 +18,33 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Curve:
-    """A method's main curve: the table, its x column, and the key columns that tell lines apart."""
+    """A method's main curve, which reports excerpt, overlay and compare between runs.
+
+    Attributes
+    ----------
+    table, x, by
+        The table, its x column, and the key columns that tell lines apart.
+    xlabel, ylabel
+        The axes' labels. By default the x column's name, and "Estimate".
+    x_scale
+        What x is multiplied by on the axis: 100 for percentiles.
+    x_limits
+        The part of x worth showing, in the table's units. By default all of it.
+    """
 
     table: str
     x: str
     by: tuple[str, ...] = ()
+    xlabel: str = ""
+    ylabel: str = "Estimate"
+    x_scale: float = 1.0
+    x_limits: tuple[float, float] | None = None
+
+
+class _Shown(str):
+    """Text that a prompt or a notebook shows as it prints, without quotes and escapes."""
+
+    __repr__ = str.__str__
 
 
 @dataclass(repr=False, eq=False)
@@ -55,7 +77,10 @@ class Result:
     keys: ClassVar[Mapping[str, tuple[str, ...]]]
     #: A table of few rows, which reports follow over time.
     headline_table: ClassVar[str]
-    curve: ClassVar[Curve | None] = None
+    #: Small tables that the summary shows too, where the result has them.
+    highlights: ClassVar[tuple[str, ...]] = ()
+    #: What each table holds, in a few words, as its heading in a report.
+    captions: ClassVar[Mapping[str, str]] = {}
 
     tables: dict[str, pd.DataFrame]
     draws: dict[str, NDArray[np.float64]]
@@ -66,6 +91,16 @@ class Result:
     attachments: dict[str, Location] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def curve(self) -> Curve | None:
+        """The main curve, if the method has one."""
+        return None
+
+    @property
+    def focus(self) -> Mapping[str, Collection[object]]:
+        """By key column, the values that summaries keep to. By default they cover all rows."""
+        return {}
 
     def sentence(self) -> str:
         """The main finding in one plain sentence."""
@@ -88,17 +123,17 @@ class Result:
         """The finding, the main tables and the notes, as text."""
         from shardstrap.results.display import summary_text
 
-        return summary_text(self)
+        return _Shown(summary_text(self))
 
     def to_markdown(self, table: str | None = None) -> str:
         """A table, by default the headline one, in Markdown."""
-        from shardstrap.results.display import table_markdown
+        from shardstrap.results.markup import table_markdown
 
         return table_markdown(self._table(table))
 
     def to_latex(self, table: str | None = None) -> str:
         """A table, by default the headline one, in LaTeX."""
-        from shardstrap.results.display import table_latex
+        from shardstrap.results.markup import table_latex
 
         return table_latex(self._table(table))
 
@@ -116,7 +151,7 @@ class Result:
         return self.tables[name or self.headline_table]
 
     def __repr__(self) -> str:
-        return self.summary()
+        return str(self.summary())
 
     def _repr_html_(self) -> str:
         from shardstrap.results.display import summary_html

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from shardstrap.data.storage import Location
 from shardstrap.errors import StorageError
 from shardstrap.results.encoding import decode_array, decode_table, encode_array, encode_table
-from shardstrap.results.figures import figure_files
+from shardstrap.results.figures import figure_bytes
 from shardstrap.results.markup import table_csv
 from shardstrap.results.publication import Content, RecordType, is_plain_name, publish
 
@@ -35,7 +35,7 @@ def save_result(
 ) -> None:
     """Write a result to a local folder or URL, replacing an earlier one once this one is whole."""
     location = Location(folder, storage_options)
-    content = result_content(result)
+    content = result_content(result, figure_views(result))
     publish([(location, content)])
     for name, source in content.attachments.items():
         if source.url.startswith(f"{location.url}/") and not source.exists():
@@ -43,7 +43,7 @@ def save_result(
             result.attachments[name] = read_result(folder, storage_options)[1]["attachments"][name]
 
 
-def result_content(result: Result) -> Content:
+def result_content(result: Result, figures: Mapping[str, bytes]) -> Content:
     """Return the files of a result, ready to publish to any number of folders."""
     record: dict[str, Any] = {"method": result.method, "n": result.n, "notes": result.notes}
     data = {}
@@ -63,9 +63,23 @@ def result_content(result: Result) -> Content:
         f"{_stem(name, index)}.csv": table_csv(table)
         for index, (name, table) in enumerate(result.tables.items())
     }
-    views |= _figure_views(result)
+    views |= figures
     record |= {name: getattr(result, name) for name in ("failures", "details", "provenance")}
     return Content(RESULT_RECORD, record, views, data, attachments)
+
+
+def figure_views(result: Result) -> dict[str, bytes]:
+    """Return every figure of a result as PNG and SVG, by file name."""
+    try:
+        return {
+            f"{_stem(name, index)}.{image_format}": figure_bytes(figure, image_format)
+            for index, (name, figure) in enumerate(result.figures().items())
+            for image_format in ("png", "svg")
+        }
+    except Exception as error:
+        # The numbers may have taken hours, and must not be lost to a picture of them.
+        warnings.warn(f"The result is saved without figures, which failed: {error!r}", stacklevel=4)
+        return {}
 
 
 def read_result(
@@ -124,19 +138,6 @@ def _read_fields(folder: Location, record: Mapping[str, Any]) -> dict[str, Any]:
             fields[kind][name] = decode(payload, entry)
     fields["attachments"] = {name: inside(stem) for name, stem in record["attachments"].items()}
     return fields
-
-
-def _figure_views(result: Result) -> dict[str, bytes]:
-    try:
-        return {
-            f"{_stem(name, index)}.{image_format}": payload
-            for index, (name, figure) in enumerate(result.figures().items())
-            for image_format, payload in figure_files(figure).items()
-        }
-    except Exception as error:
-        # The numbers may have taken hours, and must not be lost to a picture of them.
-        warnings.warn(f"The result is saved without figures, which failed: {error!r}", stacklevel=4)
-        return {}
 
 
 def _stem(name: str, index: int) -> str:

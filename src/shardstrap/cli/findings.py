@@ -1,0 +1,56 @@
+"""What a run found, on standard output."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from shardstrap.cli import terminal
+from shardstrap.report import wording
+from shardstrap.report.charts import overlay_table
+from shardstrap.results.display import summary_text
+from shardstrap.results.markup import one_line, table_text, wrap
+
+if TYPE_CHECKING:
+    from shardstrap.report.manifest import Manifest, Results, Verdict
+
+
+def print_findings(manifest: Manifest, results: Results) -> None:
+    """Print each analysis, what changed, and last the verdicts."""
+    for analysis in manifest.analyses:
+        done = {v.label: results[v.folder] for v in analysis.variants if v.error is None}
+        if not done:
+            continue
+        _heading(analysis.name)
+        if len(analysis.variants) == 1:
+            terminal.say(f"{summary_text(done.popitem()[1], notes=False)}\n")
+        else:
+            table = table_text(overlay_table(done), keys=1)
+            terminal.say(f"{wrap(wording.finding(analysis))}\n\n{table}\n")
+    if manifest.previous is not None:
+        _heading(f"Since the run of {manifest.previous.date}")
+        for name, text in wording.changes(manifest):
+            terminal.say(wrap(f"{name}: {text}", "- "))
+        terminal.say()
+    if manifest.checks:
+        _heading("Checks")
+        for verdicts in wording.verdicts_by_check(manifest):
+            _print_check(verdicts)
+        terminal.say()
+    if manifest.checks or manifest.exit_status:
+        terminal.say(wording.overall(manifest))
+
+
+def _heading(text: str) -> None:
+    terminal.say(f"{text}\n{'=' * len(text)}")
+
+
+def _print_check(verdicts: list[Verdict]) -> None:
+    worst = verdicts[0]
+    terminal.say(
+        wrap(f"{worst.analysis}: {wording.check_title(worst)}", f"{worst.status.upper():8}")
+    )
+    for status, text in wording.evidence(verdicts):
+        if status != "passed" or len(verdicts) == 1:
+            terminal.say(wrap(text, " " * 8))
+        if status == "invalid":
+            terminal.complain(one_line(f"Error in check {worst.check}: {text}"))
