@@ -196,21 +196,31 @@ def bands(simulations):
     show(f"Coverage at 90%, {simulations:,} simulations of 256 draws", heads, rows)
 
 
+def rivals(rng, slopes, skewed):
+    """With `skewed`, x1 has a long right tail and x2 a long left one, so their curves cross."""
+    x = rng.normal(size=(500, 3))
+    if skewed:
+        x[:, :2] = (rng.exponential(size=(500, 2)) - 1) * [1, -1]
+    y = x @ [*slopes, 0.5] > rng.logistic(size=500)
+    return pd.DataFrame({"x1": x[:, 0], "x2": x[:, 1], "x3": x[:, 2], "y": y})
+
+
 def tests(simulations):
     """Each model omits the other's predictor, so both are misspecified and neither is nested."""
     formulas, rows = {"first": "y ~ x1 + x3", "second": "y ~ x2 + x3"}, []
     designs = {
-        "Equal curves (size)": (0.75, 0.75),
-        "Second is a little better": (0.6, 0.9),
-        "Second is much better": (0.45, 1.05),
+        "Equal curves": ((0.75, 0.75), False),
+        "Second a little better": ((0.6, 0.9), False),
+        "Second much better": ((0.45, 1.05), False),
+        "Equal AUCs, crossing curves": ((1.5, 1.5), True),
     }
     columns = ["p_value", "p_dominance", "p_dominance_recentred", "p_reverse_recentred"]
-    for number, (design, slopes) in enumerate(designs.items()):
+    for number, (design, (slopes, skewed)) in enumerate(designs.items()):
         for inference in INFERENCES:
             rng, rejected = np.random.default_rng([3, number]), []
-            for seed in range(simulations if number == 0 else simulations // 2):
+            for seed in range(simulations if number == 0 else max(simulations // 3, 1)):
                 table = ss.roc(
-                    simulate(rng, 500, beta=np.array([*slopes, 0.5])),
+                    rivals(rng, slopes, skewed),
                     formulas,
                     inference=inference,
                     grid=np.arange(1, 50) / 50,
@@ -218,14 +228,14 @@ def tests(simulations):
                     compute=ONE_WORKER,
                 ).tables["comparisons"]
                 rejected.append([table[name].item() <= 0.05 for name in columns])
-            label = f"{design}: {slopes[0]}, {slopes[1]}"
+            label = f"{design} ({slopes[0]}, {slopes[1]})"
             rows.append([label, inference, f"{len(rejected):,}", *np.mean(rejected, axis=0)])
-    heads = ["Slopes of x1 and x2", "Inference", "Simulations", "Equal AUCs"]
+    heads = ["Design (slopes of x1, x2)", "Inference", "Simulations", "Equal AUCs"]
     heads += ["First dominates", "First dominates, recentred", "Second dominates, recentred"]
     show("Share of nulls rejected at 5%, n = 500, 199 draws", heads, rows)
 
 
-STUDIES = {"table": (table_one, 2000), "bands": (bands, 500), "tests": (tests, 500)}
+STUDIES = {"table": (table_one, 2000), "bands": (bands, 500), "tests": (tests, 600)}
 
 
 def main():
@@ -233,6 +243,8 @@ def main():
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; all by default")
     parser.add_argument("--share", type=float, default=1.0, help="scales the simulations")
     arguments = parser.parse_args()
+    if unknown := set(arguments.studies) - set(STUDIES):
+        parser.error(f"there is no study {unknown.pop()!r}")
     print("\n## In-sample ROC")
     for name in arguments.studies or STUDIES:
         study, simulations = STUDIES[name]

@@ -1,14 +1,12 @@
 """ROC bands against scikit-learn and pROC, and the multiplier bootstrap's memory.
 
-python -m benchmarks.speed.roc [--small]
+python -m benchmarks.speed.roc [mortgage] [fixed] [million] [memory]
 """
 
-import argparse
-import multiprocessing
 import shutil
 import subprocess
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
+import time
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +14,7 @@ import pandas as pd
 import psutil
 
 import shardstrap as ss
-from benchmarks.harness import SelfTimed, Table, measure, shared_data
+from benchmarks.harness import SelfTimed, measure, measure_apart, run_parts, shared_data
 
 MORTGAGE_TERMS = (
     "black p_irat hse_inc ccred mcred pubrec ltv_med ltv_high denpmi selfemp single hischl"
@@ -49,8 +47,8 @@ def simulated(rows, columns, seed=0):
     return frame
 
 
-def scikit_learn_band(x, y, weights, solver):
-    """The loop that one would write, given the weights for free."""
+def scikit_learn_draws(x, y, weights, solver, scale=1.0):
+    """The loop that one would write, given the weights for free. Its time is scaled by `scale`."""
     from sklearn import config_context
     from sklearn.linear_model import LogisticRegression
     from sklearn.metrics import roc_curve
@@ -64,38 +62,39 @@ def scikit_learn_band(x, y, weights, solver):
 
     with config_context(assume_finite=True, skip_parameter_validation=True):
         model = LogisticRegression(C=np.inf, solver=solver, tol=1e-6, warm_start=True)
-        estimate = curve(None)
+        started = time.perf_counter()
+        curve(None)
+        fitted = time.perf_counter()
         start, draws = (model.coef_.copy(), model.intercept_.copy()), []
         for weight in weights:
             model.coef_, model.intercept_ = (values.copy() for values in start)
             draws.append(curve(weight))
-    draws = np.array(draws)
-    error = np.maximum(draws.std(axis=0), 1e-9)
-    return draws, error * np.quantile((np.abs(draws - estimate) / error).max(axis=1), 0.95)
+    return SelfTimed(np.array(draws), fitted - started + scale * (time.perf_counter() - fitted))
 
 
-def compare_refits(table, work, frame, outcome, terms, draws, solver, repeats):
+def compare_refits(table, work, frame, outcome, terms, solver, draws, peer_draws, repeats=3):
     resampling = ss.Resampling(draws=draws, seed=1)
     formula = f"{outcome} ~ {' + '.join(terms)}"
     x, y = np.ascontiguousarray(frame[terms], float), frame[outcome].to_numpy()
-    weights = resampling.matrix(len(frame))
+    weights = ss.Resampling(draws=peer_draws, seed=1).matrix(len(frame))
 
     def ours():
         return ss.roc(frame, formula, resampling=resampling, compute=ONE_WORKER)
 
     def warm():
-        ours()
-        scikit_learn_band(x[:2000], y[:2000], weights[:2, :2000], solver)
+        ss.roc(frame[:30_000], formula, resampling=ss.Resampling(draws=40), compute=ONE_WORKER)
+        scikit_learn_draws(x[:2000], y[:2000], weights[:2, :2000], solver)
 
     def check(result, peer):
         # The peer stops early enough to swap a few neighbouring rows.
-        gap = np.abs(result.draws["curve"] - peer[0]).mean()
+        gap = np.abs(result.draws["curve"][:peer_draws] - peer).mean()
         assert gap < 0.02 * result.tables["curve"]["std_error"].mean(), gap
 
     table.compare(
-        f"Refit band, {work}, {draws:,} draws; scikit-learn ({solver})",
+        f"Refit band, {work}, {draws:,} draws; scikit-learn ({solver}), "
+        f"scaled from {peer_draws} draws",
         ours,
-        lambda: scikit_learn_band(x, y, weights, solver),
+        lambda: scikit_learn_draws(x, y, weights, solver, draws / peer_draws),
         check,
         required=8,
         goal=20,
@@ -156,12 +155,28 @@ def multiplier_memory(folder, draws):
     return measure(lambda: run(folder)), before
 
 
-def add_memory(table, rows, draws, folder):
-    folder.mkdir()
-    for part in range(20):
-        simulated(rows // 20, 10, seed=part).to_parquet(folder / f"part-{part:02}.parquet")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        run, before = pool.submit(multiplier_memory, str(folder), draws).result()
+def mortgage(table):
+    if path := shared_data("mortgage.csv"):
+        frame, terms = pd.read_csv(path), MORTGAGE_TERMS.split()
+        compare_refits(table, "mortgage", frame, "deny", terms, "newton-cholesky", 2000, 500)
+
+
+def fixed(table):
+    if path := shared_data("mortgage.csv"):
+        with tempfile.TemporaryDirectory() as folder:
+            compare_fixed(table, pd.read_csv(path), 2000, Path(folder))
+
+
+def million(table, rows=10**6):
+    frame, terms = simulated(rows, 20), [f"x{k}" for k in range(20)]
+    compare_refits(table, f"{rows:,} x 20", frame, "y", terms, "lbfgs", 500, 25, repeats=1)
+
+
+def memory(table, rows=10**7, draws=256):
+    with tempfile.TemporaryDirectory() as folder:
+        for part in range(20):
+            simulated(rows // 20, 10, seed=part).to_parquet(f"{folder}/part-{part:02}.parquet")
+        run, before = measure_apart(multiplier_memory, folder, draws).value
     table.add(
         f"Multiplier band, {rows:,} x 10, {draws} draws, {run.value}",
         f"{run}, {(run.peak_bytes - before) / 1e6:,.0f} MB above the idle process",
@@ -169,23 +184,5 @@ def add_memory(table, rows, draws, folder):
     )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--small", action="store_true", help="a quick check of the script")
-    shrink = 20 if parser.parse_args().small else 1
-    table = Table("In-sample ROC")
-    with tempfile.TemporaryDirectory() as folder:
-        if path := shared_data("mortgage.csv"):
-            mortgage, terms = pd.read_csv(path), MORTGAGE_TERMS.split()
-            draws = 2000 // shrink
-            compare_refits(table, "mortgage", mortgage, "deny", terms, draws, "newton-cholesky", 3)
-            compare_fixed(table, mortgage, draws, Path(folder))
-        rows = 10**6 // shrink
-        terms = [f"x{k}" for k in range(20)]
-        compare_refits(table, f"{rows:,} x 20", simulated(rows, 20), "y", terms, 96, "lbfgs", 1)
-        add_memory(table, 10**7 // shrink, 256, Path(folder) / "rows")
-    table.print()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts("In-sample ROC", __doc__, [mortgage, fixed, million, memory])

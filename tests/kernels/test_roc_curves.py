@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from support import roc_reference as reference
 
 from shardstrap.kernels.roc_curves import trace_unsorted
+from support import roc_reference as reference
 
 GRID = np.linspace(0, 1, 21)
 SPANS = np.array([[0.0, 1.0], [0.1, 0.37]])

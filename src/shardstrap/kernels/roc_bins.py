@@ -69,13 +69,9 @@ def add_kernel_sums(
     x: Floats,
     points: Floats,
     bandwidth: float,
-    mass: Floats,
-    moments: Floats,
+    sums: Floats,
 ) -> None:
-    """Add biweight kernel sums at ascending `points`, of 1 and of the columns of `x` (rows, p).
-
-    `mass` is (class, points) and `moments` is (class, points, p).
-    """
+    """Add the biweight kernel sums of `x` (rows, p) to `sums` (class, ascending `points`, p)."""
     inverse = 1.0 / bandwidth
     for i in range(len(y)):
         group, height = int(y[i]), weights[i] * inverse * 15.0 / 16.0
@@ -83,6 +79,5 @@ def add_kernel_sums(
         for k in range(first, _count_below(points, scores[i] + bandwidth)):
             distance = (scores[i] - points[k]) * inverse
             term = height * (1.0 - distance * distance) ** 2
-            mass[group, k] += term
             for j in range(x.shape[1]):
-                moments[group, k, j] += term * x[i, j]
+                sums[group, k, j] += term * x[i, j]

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.metrics import roc_auc_score
-from support import roc_reference as reference
-from support.roc_reference import MORTGAGE, loans
 
 import shardstrap as ss
+from support import roc_reference as reference
+from support.roc_reference import MORTGAGE, loans
 
 GRID = [0.0, 0.05, 0.1, 0.25, 0.5, 0.9, 1.0]
 FEW = ss.Resampling(draws=3)

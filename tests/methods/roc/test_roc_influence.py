@@ -6,11 +6,11 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from support import roc_reference as reference
-from support.roc_reference import loans
 
 import shardstrap as ss
 from shardstrap.methods.roc import covariance
+from support import roc_reference as reference
+from support.roc_reference import loans
 
 
 def plain_influence(frame, cutoff, grid):
@@ -40,14 +40,39 @@ def plain_influence(frame, cutoff, grid):
 
 
 def test_analytic_errors_follow_the_papers_influence_function():
-    frame, grid = loans(3000), [0.001, 0.1, 0.5, 0.8]
+    frame, grid = loans(3000), [0.2, 0.5, 0.8]
     result = ss.roc(frame, "y ~ a + b", cutoffs=[0.4], grid=grid, inference="analytic")
     psi = plain_influence(frame, 0.4, grid) / len(frame)
     expected = psi.T @ psi
     assert_allclose(result.covariance().to_numpy()[:2, :2], expected[:2, :2], rtol=0.005)
     assert result.tables["covariance"]["covariance"].item() == result.covariance().iloc[0, 1]
-    # The curve's gradient has a small correction for smoothing bias that the paper's lacks.
+    # The curve has corrections for smoothing bias, small away from the tails, that the paper lacks.
     assert_allclose(result.tables["curve"]["std_error"], np.diag(expected)[2:] ** 0.5, rtol=0.05)
+
+
+@pytest.mark.parametrize("gap", [1.0, 2.5])
+@pytest.mark.parametrize("score", [{"formulas": "y ~ s"}, {"outcome": "y", "scores": "s"}])
+def test_errors_in_the_tail_match_the_binormal_formula(score, gap):
+    """Hsieh and Turnbull's variance. A plain ratio of kernel estimates falls well short of it."""
+    size, grid = 250, np.array([0.01, 0.02, 0.05, 0.2, 0.5])
+    normal = special.ndtri((np.arange(size) + 0.5) / size)
+    frame = pd.DataFrame({"s": np.append(normal, normal + gap), "y": np.repeat([0, 1], size)})
+    found = ss.roc(frame, grid=grid, inference="analytic", **score).tables["curve"]
+    threshold, true = special.ndtri(1 - grid), found["estimate"]
+    ratio = np.exp(gap * threshold - gap**2 / 2)
+    expected = np.sqrt((true * (1 - true) + ratio**2 * grid * (1 - grid)) / size)
+    assert_allclose(found["std_error"], expected, rtol=0.15)
+
+
+def test_the_ends_of_the_range_borrow_the_estimate_a_bandwidth_inside():
+    """Equation 38. A window that hung over the negatives' end would find too few of them."""
+    size, false = 4000, np.array([0.005, 0.05])
+    even = (np.arange(size) + 0.5) / size
+    frame = pd.DataFrame({"s": np.append(even, 2 * even), "y": np.repeat([0, 1], size)})
+    found = ss.roc(frame, "y ~ s", grid=false, inference="analytic").tables["curve"]
+    true = found["estimate"]
+    expected = true * (1 - true) + 0.5**2 * false * (1 - false)
+    assert_allclose(found["std_error"] ** 2 * size, expected, rtol=0.005)
 
 
 def test_conventional_intervals_are_binomial():

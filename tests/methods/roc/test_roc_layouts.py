@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support.roc_reference import loans
 
 import shardstrap as ss
 from shardstrap.methods.roc import evidence
+from support.roc_reference import loans
 
 AREAS = ("auc", "comparisons", "partial_auc", "partial_comparisons")
 PARTITIONED = ss.Compute(layout="partitioned", partition_rows=137)
@@ -75,6 +75,26 @@ def test_histograms_do_not_depend_on_partitions_or_blocks(monkeypatch):
     frame["b"] = np.sign(frame["b"]) * np.abs(frame["b"]) ** 5
     other = ss.Compute(layout="partitioned", partition_rows=400, block=2)
     assert_same(run(frame, PARTITIONED), run(frame, other))
+
+
+@pytest.mark.parametrize("inference", ["refit", "multiplier"])
+def test_resuming_in_another_layout_hides_no_approximation(monkeypatch, tmp_path, inference):
+    monkeypatch.setattr(evidence, "SORTED_ROWS", 0)
+    frame = loans(600)
+    run(frame, ss.Compute(layout="partitioned", checkpoint=tmp_path), inference, draws=3)
+    resumed = run(frame, ss.Compute(checkpoint=tmp_path), inference)
+    expected = run(frame, None, inference)
+    assert resumed.provenance["replicates"]["resumed"] == (3 if inference == "refit" else 0)
+    assert_same(resumed, expected, but=AREAS)
+    for name in AREAS:
+        bound = np.asarray(resumed.tables[name].get("error_bound", 0.0))
+        assert (np.abs(resumed.draws[name] - expected.draws[name]) <= bound + 1e-12).all()
+
+
+def test_threads_that_share_working_memory_give_the_same():
+    frame = loans(3000)
+    alone, together = (run(frame, ss.Compute(workers=w, block=7), draws=60) for w in (1, 4))
+    assert_same(together, alone)
 
 
 def test_replicates_traced_in_groups_are_unchanged(monkeypatch):

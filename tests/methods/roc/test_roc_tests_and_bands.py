@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support.roc_reference import loans
 
 import shardstrap as ss
+from support.roc_reference import loans
 
 INFERENCES = ["refit", "multiplier", "analytic"]
 DRAWS = ss.Resampling(draws=199)

@@ -5,10 +5,10 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-from support.roc_reference import loans
 
 import shardstrap as ss
 from shardstrap.methods.roc import EXAMPLES
+from support.roc_reference import loans
 
 FEW = ss.Resampling(draws=20)
 FIXED = {"outcome": "y", "scores": ["a"]}
@@ -87,6 +87,22 @@ def test_a_discrete_score_gets_a_note_unless_it_is_refitted(inference):
     result = ss.roc(loans(), formulas, scores=["rating"], inference=inference, resampling=FEW)
     noted = [note.split("'")[1] for note in result.notes if "density assumption" in note]
     assert noted == ([] if inference == "refit" else ["cells", "rating"])
+
+
+@pytest.mark.parametrize(("rows", "noted"), [(1000, False), (60_000, True)])
+def test_rounding_counts_as_discrete_once_its_steps_exceed_the_noise(rows, noted):
+    frame = loans(rows).assign(a=lambda rows: np.round(20 * rows["a"]))
+    result = ss.roc(frame, inference="analytic", grid=[0.5], resampling=FEW, **FIXED)
+    assert any("density assumption" in note for note in result.notes) == noted
+
+
+def test_figures_say_when_bands_are_one_sided_and_why_a_curve_has_steps():
+    result = ss.roc(loans(), "y ~ a", scores="rating", side="lower", resampling=FEW)
+    (axes,) = result.plot().axes
+    assert "one-sided" in axes.get_title(loc="left")
+    assert ["ties count half" in line.get_label() for line in axes.lines[:2]] == [False, True]
+    assert "one-sided" in result.plot("differences").get_suptitle()
+    assert set(result.captions) == set(result.keys)
 
 
 @pytest.mark.parametrize("inference", ["refit", "multiplier", "analytic"])

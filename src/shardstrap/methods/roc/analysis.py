@@ -20,7 +20,7 @@ from shardstrap.methods.analysis import Analysis, Preparation
 from shardstrap.methods.roc.covariance import CLUSTER_CELLS
 from shardstrap.methods.roc.evidence import SORTED_ROWS, gather_evidence
 from shardstrap.methods.roc.histogram import CELL_BYTES, LEAST_ROUND_CELLS
-from shardstrap.methods.roc.notes import DISCRETE_TIES, roc_notes
+from shardstrap.methods.roc.notes import discrete_scores, roc_notes
 from shardstrap.methods.roc.options import RocOptions
 from shardstrap.methods.roc.result import RocResult
 from shardstrap.methods.roc.scores import Classes, Score, count_classes
@@ -130,7 +130,8 @@ class RocAnalysis(Analysis[RocOptions]):
         if builder.outcome.kind not in ("number", "boolean") or options.positive is not None:
             event += f" = {level_name(builder.event)}"
         classes = sample.fold(count_classes)
-        self._check(classes, event, sample.unit_count if sample.clustered else None)
+        clusters = sample.unit_count if sample.clustered else None
+        self._check(classes, event, clusters)
         scores = tuple(self._score(session, builder, k) for k in range(len(options.names)))
         evidence = gather_evidence(session, scores, classes, options)
         built = Tables(evidence, options, sample.unit_count)
@@ -141,8 +142,6 @@ class RocAnalysis(Analysis[RocOptions]):
             if score.fit is not None
             for note in score.fit.notes
         ]
-        clusters = sample.unit_count if sample.clustered else None
-        ties = zip(options.names, evidence.tied_pairs, strict=True)
         return RocResult(
             tables=built.tables,
             draws=built.draws,
@@ -153,7 +152,7 @@ class RocAnalysis(Analysis[RocOptions]):
                 "event": event,
                 "level": options.level,
                 "fitted": list(options.formulas or ()),
-                "discrete": [name for name, share in ties if share > DISCRETE_TIES],
+                "discrete": discrete_scores(evidence),
                 "critical_values": built.critical_values,
             },
         )

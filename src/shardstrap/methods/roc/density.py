@@ -28,6 +28,8 @@ _KERNEL_PEAK = 15 / 16
 #: Midpoints of the rule that integrates the curve's gradient to an area's.
 _NODES = (np.arange(100) + 0.5) / 100
 _NORMAL_KNOTS = np.linspace(-3.0, 3.0, 13)
+#: The most that the log of a likelihood ratio is extrapolated, where the classes barely overlap.
+_MOST_CARRIED = 2.0
 
 
 class Slopes(NamedTuple):
@@ -46,7 +48,6 @@ class Slopes(NamedTuple):
     curve: Floats
     area: Floats
     rate: Floats
-    bandwidth: float
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ def _normal_scores(quantiles: Floats, least: float, greatest: float) -> _Stretch
 
 class _Sums(NamedTuple):
     mass: Floats  # (class, points)
+    positions: Floats  # (class, points): the first moment of the score
     moments: Floats  # (class, points, p)
     powers: Floats  # (2, 2): of 1 and the score, with each other
     products: Floats  # (p, 2): of the design with 1 and the score
@@ -81,13 +83,14 @@ def _kernel_sums(
     chunk: Chunk, score: Score, stretch: _Stretch, points: Floats, bandwidth: float
 ) -> _Sums:
     values = read_only(stretch(chunk[score.derived("value")]))
-    x = read_only(np.empty((chunk.rows, 0)) if score.fit is None else dense(chunk[score.array]))
-    mass, moments = np.zeros((2, len(points))), np.zeros((2, len(points), x.shape[1]))
-    points = read_only(points)
-    add_kernel_sums(values, chunk.sampling, chunk["y"], x, points, bandwidth, mass, moments)
-    line = np.column_stack([np.ones(chunk.rows), values])
-    weighted = line * chunk.sampling[:, None]
-    return _Sums(mass, moments, line.T @ weighted, x.T @ weighted)
+    columns = np.empty((chunk.rows, 2 + (0 if score.fit is None else len(score.terms))))
+    columns[:, 0], columns[:, 1] = 1.0, values
+    if score.fit is not None:
+        columns[:, 2:] = dense(chunk[score.array])
+    sums = np.zeros((2, len(points), columns.shape[1]))
+    add_kernel_sums(values, chunk.sampling, chunk["y"], columns, read_only(points), bandwidth, sums)
+    products = columns.T @ (columns[:, :2] * chunk.sampling[:, None])
+    return _Sums(sums[..., 0], sums[..., 1], sums[..., 2:], products[:2], products[2:])
 
 
 def _negative_quantiles(sample: Sample, values: Values, *shares: Floats) -> list[Floats]:
@@ -155,7 +158,31 @@ def estimate_slopes(
     rate = np.zeros((2, len(score.cutoffs), curve.shape[1]))
     rate[:, : len(cutoffs)] = gradient[:, len(rates) :] * inside[:, None]
     area = widths * curve[grid:].reshape(len(widths), len(_NODES), curve.shape[1]).mean(axis=1)
-    return Slopes(thresholds[:grid], ratio[:grid], curve[:grid], area, rate, bandwidth)
+    with np.errstate(invalid="ignore"):
+        centres = (sums.positions / sums.mass).mean(axis=0)[places[: len(rates)]]
+    ratio = _carried_to_thresholds(ratio, centres, on_curve, slice(grid, grid + len(_NODES)))
+    return Slopes(thresholds[:grid], ratio[:grid], curve[:grid], area, rate)
+
+
+def _carried_to_thresholds(
+    ratio: Floats, centres: Floats, thresholds: Floats, nodes: slice
+) -> Floats:
+    """Move each ratio from the middle of its window's rows to its threshold, along the log trend.
+
+    In a tail those rows lie mostly on one side of the threshold, all the more after the step away
+    from the boundary. Left there, the ratio is too low at low false positive rates, and with it
+    the standard error. `nodes` are the entries at evenly spaced quantiles of the negatives.
+    """
+    known = np.isfinite(centres) & (ratio > 0)  # The window holds both classes.
+    heights, places = ratio[nodes][known[nodes]], centres[nodes][known[nodes]]
+    if not len(places) or np.ptp(places) <= 1e-6 * np.ptp(thresholds):
+        return ratio
+    precision = heights / (1 + heights)
+    places = places - np.average(places, weights=precision)
+    spread = precision @ places**2
+    trend = (precision * places) @ np.log(heights) / spread if spread else 0.0
+    change = np.where(known, trend * (thresholds - centres), 0.0)
+    return np.asarray(ratio * np.exp(np.clip(change, -_MOST_CARRIED, _MOST_CARRIED)))
 
 
 def _without_rescaling(gradient: Floats, coefficients: Floats, sums: _Sums) -> Floats:

@@ -94,11 +94,16 @@ def _tolerances(conventional: Floats, scores: int) -> Floats:
     return np.maximum(tolerances, 1e-12)
 
 
-def _exact_tracer(score: Score, ranking: Ranking, sample: Sample, classes: Classes) -> refit.Tracer:
-    codes = score.derived("codes")
-    if score.fit is None:
-        return refit.FixedOrder(codes, len(ranking.low))
-    return refit.MovingOrder.near(ranking, sample, codes, int(np.argmin(classes.rows)))
+def _exact_tracers(
+    sample: Sample, scores: Sequence[Score], rankings: Sequence[Ranking], classes: Classes
+) -> list[refit.Tracer]:
+    rare_label, room = int(np.argmin(classes.rows)), refit.Room()
+    return [
+        refit.FixedOrder(score.derived("codes"), len(ranking.low))
+        if score.fit is None
+        else refit.MovingOrder.near(ranking, sample, score.derived("codes"), rare_label, room)
+        for score, ranking in zip(scores, rankings, strict=True)
+    ]
 
 
 def _wald_tests(
@@ -158,9 +163,7 @@ def gather_evidence(
     exact_covariances: ByKind = {}
     if refitting:
         if exact:
-            tracers = [
-                _exact_tracer(s, r, sample, classes) for s, r in zip(scores, rankings, strict=True)
-            ]
+            tracers = _exact_tracers(sample, scores, rankings, classes)
         statistic = refit.RefitStatistic(scores, tuple(tracers), targets, session.memory // 2)
         draws = dict(session.bootstrap(statistic, sample=sample).values)
         area_errors = np.fmax(area_errors, np.fmax.reduce(draws.pop("area_error")))
@@ -171,7 +174,10 @@ def gather_evidence(
         draws = {"curve": influence.gaussian_draws(*process, resampling.draws, resampling.seed)}
     else:
         multiplier = influence.MultiplierStatistic(features, corrected, estimates)
-        draws = dict(session.bootstrap(multiplier, sample=sample).values)
+        # A refit's shards carry their own error bounds. These do not, so a resumed run must not
+        # mix exact areas with binned ones.
+        stage = "draws" if exact else "binned_draws"
+        draws = dict(session.bootstrap(multiplier, sample=sample, stage=stage).values)
     return Evidence(
         scores=scores,
         classes=classes,

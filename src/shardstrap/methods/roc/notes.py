@@ -8,8 +8,7 @@ import pandas as pd
 from shardstrap.methods.roc.evidence import Evidence
 from shardstrap.methods.roc.options import RocOptions
 
-#: A score is discrete when ties are as common as among 50 equally likely values.
-DISCRETE_TIES = 0.02
+_DISCRETE_TIES = 0.02
 _FEW_ROWS = 20
 _FEW_CLUSTERS = 30
 _PROMISED_ERROR = 0.02
@@ -30,6 +29,17 @@ def roc_notes(
         *_small_sample(evidence, clusters),
         *_histograms(tables),
     ]
+
+
+def discrete_scores(evidence: Evidence) -> list[str]:
+    """The scores with too many ties to have a density.
+
+    The share of tied pairs is the mean height of the curve's steps. It is too high from that of
+    50 equally likely values, or, in a large sample, from about two standard errors.
+    """
+    most = min(_DISCRETE_TIES, float(evidence.classes.effective[1]) ** -0.5)
+    ties = zip(evidence.scores, evidence.tied_pairs, strict=True)
+    return [score.name for score, share in ties if share > most]
 
 
 def _nested(evidence: Evidence) -> Iterator[str]:
@@ -57,6 +67,7 @@ def _nested(evidence: Evidence) -> Iterator[str]:
 
 def _scores(evidence: Evidence, options: RocOptions, areas: pd.DataFrame) -> Iterator[str]:
     estimates, errors = areas["estimate"].to_numpy(), areas["std_error"].to_numpy()
+    discrete = discrete_scores(evidence)
     for k, score in enumerate(evidence.scores):
         auc, error, ties = estimates[k], errors[k], evidence.tied_pairs[k]
         if ties > 1 - 1e-12:
@@ -76,11 +87,11 @@ def _scores(evidence: Evidence, options: RocOptions, areas: pd.DataFrame) -> Ite
                 f"{score.name!r} is close to uninformative. A fitted score's AUC exceeds 0.5 by "
                 "chance alone, so its interval is no test of AUC = 0.5: test the coefficients."
             )
-        if ties > DISCRETE_TIES and options.inference != "refit":
+        if score.name in discrete and options.inference != "refit":
             yield (
-                f"{score.name!r} is discrete ({ties:.0%} of negative-positive pairs tie), so the "
-                f"density assumption behind {options.inference} inference fails for its curve"
-                f"{'' if score.fit is None else ' and its estimation effect'}. "
+                f"{score.name!r} is discrete ({100 * ties:.3g}% of negative-positive pairs tie), "
+                f"so the density assumption behind {options.inference} inference fails for its "
+                f"curve{'' if score.fit is None else ' and its estimation effect'}. "
                 "Use inference='refit'."
             )
         if score.fit is not None and options.inference == "refit":

@@ -1,8 +1,10 @@
 """The weighted bootstrap of sections 3.4 and 4.3: refit each score, then trace its curve."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from math import prod
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,18 +77,44 @@ class _Segments:
         return np.bincount(self.of(chunk), minlength=2 * self.per_class)
 
 
+class Room:
+    """Lends large arrays again. Touching fresh memory costs more than gathering the rows does."""
+
+    def __init__(self) -> None:
+        self._spare: list[Floats] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Room, ()
+
+    def take(self, size: int) -> Floats:
+        """At least `size` numbers, which no other thread holds."""
+        with suppress(IndexError):
+            if len(spare := self._spare.pop()) >= size:
+                return spare
+            del spare
+        return np.empty(size)
+
+    def give_back(self, array: Floats) -> None:
+        self._spare.append(array)
+
+
 class _Gathered:
     """Scores and weights, (2, R, n). Each segment is filled from its start up to its cursor."""
 
-    def __init__(self, replicates: int, starts: NDArray[np.int64]) -> None:
-        self.rows = np.empty((2, replicates, starts[-1]))
+    def __init__(self, replicates: int, starts: NDArray[np.int64], room: Room) -> None:
+        self.shape = 2, replicates, int(starts[-1])
+        self.memory = room.take(prod(self.shape))
         self.starts, self.cursors = starts, starts[:-1].copy()
+
+    @property
+    def rows(self) -> Floats:
+        return self.memory[: prod(self.shape)].reshape(self.shape)
 
     def add(self, chunk: Chunk, values: Values, segments: _Segments) -> None:
         gather(values(chunk), chunk.weights, segments.of(chunk), self.cursors, self.rows)
 
     def merge(self, other: "_Gathered") -> "_Gathered":
-        both = _Gathered(self.rows.shape[1], self.starts)
+        both = _Gathered(self.shape[1], self.starts, Room())
         for side in (self, other):
             for s, (start, stop) in enumerate(zip(side.starts, side.cursors, strict=False)):
                 free = both.cursors[s]
@@ -103,9 +131,12 @@ class MovingOrder:
     starts: NDArray[np.int64]
     low: float
     high: float
+    room: Room
 
     @classmethod
-    def near(cls, ranking: Ranking, sample: Sample, codes: str, rare_label: int) -> "MovingOrder":
+    def near(
+        cls, ranking: Ranking, sample: Sample, codes: str, rare_label: int, room: Room
+    ) -> "MovingOrder":
         """Expect the rows about where they lie in the full sample."""
         rates = ranking.true_rates if rare_label else ranking.false_rates
         first, last = np.searchsorted(-rates[1:-1], [-0.99, -0.01])
@@ -115,19 +146,21 @@ class MovingOrder:
         shift = max(largest.bit_length() - _SEGMENT_BITS, _LEAST_SEGMENT_BITS)
         segments = _Segments(codes, rare_label, shift, (largest >> shift) + 1)
         starts = np.append(0, np.cumsum(sample.fold(segments.count)))
-        return cls(segments, starts, low - margin, high + margin)
+        return cls(segments, starts, low - margin, high + margin, room)
 
     @property
     def replicate_bytes(self) -> int:
         return 16 * int(self.starts[-1])
 
     def __call__(self, sample: Sample, values: Values, targets: Targets) -> tuple[Floats, Floats]:
-        start = partial(_Gathered, sample.replicates, self.starts)
+        start = partial(_Gathered, sample.replicates, self.starts, self.room)
         gathered = sample.fold_into(start, _Gathered.add, values, self.segments)
-        scores, weights = np.require(gathered.rows, requirements="W")
+        gathered.memory = np.require(gathered.memory, requirements="W")
+        scores, weights = gathered.rows
         out = np.empty((sample.replicates, targets.size))
         rare = int(self.starts[self.segments.per_class]), bool(self.segments.rare_label)
         trace_unsorted(scores, weights, *rare, self.low, self.high, *targets.arrays, out)
+        self.room.give_back(gathered.memory)
         return out, np.zeros((len(out), len(targets.spans)))
 
 

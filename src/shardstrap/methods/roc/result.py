@@ -13,7 +13,7 @@ from shardstrap.results.result import Curve, Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FALSE_RATE = "False positive rate"
+_FALSE_RATE, _TRUE_RATE = "False positive rate", "True positive rate"
 #: Pairs grow with the square of the scores; the table `differences` has them all.
 _MOST_PANELS = 10
 
@@ -34,7 +34,21 @@ class RocResult(Result):
         "differences": ("first", "second", "fpr"),
     }
     headline_table = "auc"
-    curve = Curve("curve", "fpr", ("score",))
+    highlights = ("comparisons", "cutoffs", "partial_auc")
+    captions: ClassVar[Mapping[str, str]] = {
+        "auc": "Area under each ROC curve",
+        "comparisons": "Differences in AUC, and dominance tests",
+        "partial_auc": "Area under part of each curve",
+        "partial_comparisons": "Differences in partial AUC",
+        "cutoffs": "True and false positive rates at cutoffs",
+        "covariance": "Covariance of the two rates at cutoffs",
+        "curve": "True positive rate by false positive rate",
+        "differences": "Differences between ROC curves",
+    }
+
+    @property
+    def curve(self) -> Curve:
+        return Curve("curve", "fpr", ("score",), xlabel=_FALSE_RATE, ylabel=_TRUE_RATE)
 
     def covariance(self) -> pd.DataFrame:
         """The joint covariance of all rows of the table `cutoffs`, across cutoffs and scores.
@@ -72,26 +86,36 @@ class RocResult(Result):
             drawn["differences"] = self._differences()
         return drawn
 
+    def plot(self, name: str | None = None) -> "Figure":
+        return self._curves() if name in (None, "curve") else super().plot(name)
+
+    @property
+    def _sidedness(self) -> str:
+        return "" if {"lower", "upper"} <= set(self.tables["curve"]) else " (one-sided)"
+
     def _curves(self) -> "Figure":
         areas, curves = self.tables["auc"], self.tables["curve"]
         level, single = self.details["level"], len(areas) == 1
         title = f"ROC curve{'' if single else 's'} for {self.details['event']}"
+        if not single:
+            title += f", with {100 * level:g}% uniform bands"
         figure, axes = figures.new_figure(
-            title=title if single else f"{title}, with {100 * level:g}% uniform bands",
+            title=title + self._sidedness,
             xlabel=_FALSE_RATE,
-            ylabel="True positive rate",
+            ylabel=_TRUE_RATE,
             height=5.6,
         )
         for k, (name, auc) in enumerate(zip(areas["score"], areas["estimate"], strict=True)):
+            discrete = name in self.details["discrete"]
             figures.draw_band(
                 axes,
                 curves[curves["score"] == name],
                 "fpr",
-                label=f"{name} (AUC {auc:.3f})",
+                label=f"{name} (AUC {auc:.3f}{', ties count half' if discrete else ''})",
                 series=k,
                 level=level if single else None,
                 pointwise=single,
-                step=name in self.details["discrete"],
+                step=discrete,
             )
         low, high = curves["fpr"].min(), curves["fpr"].max()
         low, high = (0.0 if low <= 0.05 else low), (1.0 if high >= 0.9 else high)
@@ -108,7 +132,7 @@ class RocResult(Result):
     def _differences(self) -> "Figure":
         pairs = list(self.tables["differences"].groupby(["first", "second"], sort=False))
         shown = pairs[:_MOST_PANELS]
-        title = "Difference between ROC curves"
+        title = f"Difference between ROC curves{self._sidedness}"
         if len(shown) < len(pairs):
             title += f" (first {len(shown)} of {len(pairs)} pairs)"
         figure, panels = figures.new_panels(
