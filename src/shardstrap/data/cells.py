@@ -22,6 +22,13 @@ MISSING_MARKERS = ("", "NA", "N/A", "#N/A", "#NA", ".", "NaN", "nan", "NULL", "n
 WORDS_KEPT = 6
 _GROUPING = " '\u2019\u00a0\u202f\u2009"
 _ISO_DATE = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?$"
+# Other spellings that have only one reading. Stata exports the second.
+_PLAIN_DATES = {
+    "%Y/%m/%d": r"^\d{4}/\d\d/\d\d$",
+    "%d%b%Y": r"^\d\d?[A-Za-z]{3}\d{4}$",
+    "%d %b %Y": r"^\d\d? [A-Za-z]{3} \d{4}$",
+    "%d-%b-%Y": r"^\d\d?-[A-Za-z]{3}-\d{4}$",
+}
 _DOTTED_DATE = r"^(\d\d?\.\d\d?\.(\d\d)?\d\d|\d{4}\.\d\d?\.\d\d?)$"
 _UNIT = r"(\p{Sc}|%|USD|EUR|GBP|CHF|JPY|CAD|AUD|kr\.?|R\$|US\$)"
 _NUMBER_LIKE = (
@@ -36,6 +43,7 @@ class Spelling:
 
     `doubtful` lists the marks that could separate either decimals or thousands, as in 1,234.
     `typed` says that the format has types of its own, so that text was stored as text on purpose.
+    `recoded` says that these cells were not UTF-8, though the start of their source was.
     """
 
     missing: tuple[str, ...] = ()
@@ -44,6 +52,7 @@ class Spelling:
     doubtful: str = ","
     date_format: str | None = None
     typed: bool = True
+    recoded: bool = False
 
 
 @dataclass(frozen=True)
@@ -232,15 +241,17 @@ def _read_numbers(labels: Any, spelling: Spelling) -> tuple[dict[str, Any], NDAr
 
 
 def _read_dates(labels: Any, spelling: Spelling) -> NDArray[Any]:
-    """Distinct cells as dates, NaT where they are not. A time zone is left off: local time counts."""
+    """Distinct cells as dates, NaT where they are not. Of a zoned time, the local time counts."""
     dates = np.full(len(labels), np.datetime64("NaT"), dtype="datetime64[us]")
     iso = _matches(labels, _ISO_DATE)
     if iso.any():
         local = pc.replace_substring_regex(labels.filter(iso), r"(:.*?)(Z|[+-]\d\d:?\d\d)$", r"\1")
         dates[iso] = pd.to_datetime(local.to_pylist(), format="ISO8601", errors="coerce")
-    if spelling.date_format:
-        rest = labels.filter(~iso).to_pylist()
-        dates[~iso] = pd.to_datetime(rest, format=spelling.date_format, errors="coerce")
+    shapes = {spelling.date_format: "."} if spelling.date_format else _PLAIN_DATES
+    for format_, shape in shapes.items():
+        if (rest := np.isnat(dates) & _matches(labels, shape)).any():
+            cells = labels.filter(rest).to_pylist()
+            dates[rest] = pd.to_datetime(cells, format=format_, errors="coerce")
     return dates
 
 
@@ -260,6 +271,7 @@ def _text_cells(raw: Any, spelling: Spelling) -> Cells:
         )
     if not pc.all(pc.string_is_ascii(labels)).as_py():
         labels = pc.utf8_normalize(pc.utf8_trim(labels, "\ufeff\u200b"), "NFC")
+        labels = pc.replace_substring_regex(labels, r"\p{Zs}", " ")
 
     def among(values: Any, wanted: tuple[str, ...]) -> NDArray[np.bool_]:
         found = pc.is_in(values, pa.array(wanted, values.type))
@@ -271,8 +283,9 @@ def _text_cells(raw: Any, spelling: Spelling) -> Cells:
     classes["boolean"] = among(folded, ("true", "false"))
     readings: dict[str, NDArray[Any]] = {"boolean": among(folded, ("true",))}
     if _matches(labels, r"\d|^[+-]?(?i:inf|infinity)$").any():
-        readings["date"] = _read_dates(labels, spelling)
-        classes["date"] = ~np.isnat(readings["date"])
+        if spelling.date_format or _matches(labels, r"\d{4}[-/]\d|[A-Za-z][- ]?\d{4}$").any():
+            readings["date"] = _read_dates(labels, spelling)
+            classes["date"] = ~np.isnat(readings["date"])
         found, numbers = _read_numbers(labels, spelling)
         readings["number"] = np.where(classes["boolean"], readings["boolean"], numbers)
         classes["missing"] |= found["number"] & np.isin(numbers, _missing_codes(spelling))
@@ -289,6 +302,10 @@ def _text_cells(raw: Any, spelling: Spelling) -> Cells:
 
     traits = {"typed": ""} if spelling.typed else {}
     noticed = {"padded": classes["word"] & ~np.asarray(pc.equal(trimmed, written))}
+    if not spelling.typed and "missing" in counts:
+        noticed["na"] = classes["missing"] & ~blank & among(labels, ("NA",))
+    if spelling.recoded:
+        noticed["recoded"] = classes["word"] & ~np.asarray(pc.string_is_ascii(labels))
     if "number" in counts:
         noticed["zero_padded"] = classes["number"] & _matches(labels, r"^0\d+$")
         if readings["number"].dtype.kind == "f":

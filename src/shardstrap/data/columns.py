@@ -13,9 +13,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from shardstrap.data.language.evaluation import column_values, kind_of
+from shardstrap.data.language.syntax import tidy_label
 from shardstrap.errors import DataError
 
 Kind = Literal["number", "boolean", "text", "date"]
+_SORTED_ROWS = 8192  # Up to here, sorting finds the levels sooner than hashing.
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ def level_name(level: Any) -> str:
     return str(level)
 
 
-def list_levels(levels: NDArray[Any], most: int = 10) -> str:
+def list_levels(levels: NDArray[Any] | Sequence[Any], most: int = 10) -> str:
     """The first few levels, for a message."""
     shown = [repr(item) if isinstance(item, str) else level_name(item) for item in levels[:most]]
     return ", ".join(shown) + (f" and {len(levels) - most:,} more" if len(levels) > most else "")
@@ -114,9 +116,17 @@ def summarise_column(name: str, values: Any, most_levels: int) -> Column:
     return Column(name, kind, low.item(), high.item(), levels)
 
 
+def _without_repeats(values: NDArray[Any]) -> NDArray[Any]:
+    """One value from each run of equal ones."""
+    return np.concatenate([values[:1], values[1:][values[1:] != values[:-1]]])
+
+
 def _levels(values: NDArray[Any], low: Any, high: Any, most: int) -> NDArray[Any] | None:
-    # A continuous column shows in its first rows that it has too many levels.
-    if len(values) > 4 * most and len(pd.unique(values[: 2 * most])) > most:
+    if len(values) <= _SORTED_ROWS:
+        distinct = _without_repeats(np.sort(values))
+        return distinct if len(distinct) <= most else None
+    # A continuous column shows in a few of its rows that it has too many levels.
+    if len(values) > 4 * most and len(pd.unique(values[:: len(values) // (2 * most)])) > most:
         return None
     if values.dtype == np.int64 and int(high) - int(low) <= len(values):
         seen = np.zeros(high - low + 1, dtype=bool)
@@ -127,7 +137,8 @@ def _levels(values: NDArray[Any], low: Any, high: Any, most: int) -> NDArray[Any
     ):
         distinct = np.unique(np.array([low, high]))
     else:
-        distinct = pd.unique(values)
+        grouped = len(_without_repeats(values[:256])) <= 64
+        distinct = pd.unique(_without_repeats(values) if grouped else values)
     return np.sort(distinct) if len(distinct) <= most else None
 
 
@@ -155,7 +166,7 @@ def find_level(column: Column, wanted: Any) -> int | None:
     """The position of a level that a user names, as a value or as its text."""
     if column.levels is None:
         return None
-    name = level_name(wanted)
+    name = tidy_label(level_name(wanted))
     for position, level in enumerate(column.levels):
         if level_name(level) == name:
             return position

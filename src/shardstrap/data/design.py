@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -55,11 +56,11 @@ class _Block:
     codings: tuple[Coding, ...]
     reduced: tuple[bool, ...]
 
-    @property
+    @cached_property
     def shape(self) -> list[int]:
         return [len(c.labels) - less for c, less in zip(self.codings, self.reduced, strict=True)]
 
-    @property
+    @cached_property
     def width(self) -> int:
         return math.prod(self.shape)
 
@@ -187,7 +188,7 @@ class Design:
                 built[start : start + block.width] = True
         codings = dict.fromkeys(coding for _, block in blocks for coding in block.codings)
         needed = [name for coding in codings for name in coding.factor.node.columns]
-        require_columns(needed, list(frame.columns))
+        require_columns(needed, frame.columns.tolist())
         values = {coding: coding.values(frame, self._states) for coding in codings}
         width = int(built.sum())
         with np.errstate(all="ignore"):
@@ -218,7 +219,7 @@ def _dense(
     for stretch, cells in _stretches(blocks, values, rows, step):
         part = matrix[stretch]
         for column, value in cells:
-            part[slice(None) if np.ndim(column) == 0 else np.arange(len(part)), column] = value
+            part[slice(None) if isinstance(column, int) else np.arange(len(part)), column] = value
     return matrix
 
 

@@ -36,7 +36,7 @@ def _words(values: Any) -> NDArray[np.uint64]:
     if values.dtype.kind in "Mu":
         return np.asarray(values.view(np.uint64))
     floats = np.asarray(values, dtype=np.float64)
-    if values.dtype.kind != "i":
+    if values.dtype.kind != "i" or max(-floats.min(initial=0), floats.max(initial=0)) < 2**53:
         return floats.view(np.uint64)
     with np.errstate(invalid="ignore"):
         rounding = values - floats.astype(np.int64)  # Not zero only beyond 2^53.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -10,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from shardstrap.data import order_statistics
-from shardstrap.data.columns import Column, merge_columns, summarise_column
+from shardstrap.data.columns import Column, list_levels, merge_columns, summarise_column
 from shardstrap.data.design import Design
-from shardstrap.data.language.evaluation import Floats, States, evaluate_numbers
+from shardstrap.data.language.evaluation import WRITTEN_DATE, Floats, States, evaluate_numbers
 from shardstrap.data.language.formulas import Factor, Formula
 from shardstrap.data.language.syntax import Node
 from shardstrap.data.language.transforms import (
@@ -26,6 +27,9 @@ from shardstrap.data.summaries import USUAL_LEVELS, Summary, levels_of
 from shardstrap.errors import DataError
 
 OnPieces = Callable[[Callable[[pd.DataFrame], Any]], list[Any]]
+# A number with or without a unit, such as "12 kg", "1.5k" or ">90", but not a code such as "007".
+_AMOUNT = re.compile(r"(?!0\d+$)[-+<>~=]{0,2} ?\d[\d.,]* ?[^\d]{0,12}")
+_FEW_AMOUNTS = 20
 
 
 def _resketch(
@@ -82,6 +86,37 @@ def _describe(factor: Factor, states: States, frame: pd.DataFrame) -> Column:
     return summarise_column(factor.name, evaluate_numbers(factor.node, frame, states), USUAL_LEVELS)
 
 
+def check_dummies(formula: Formula, columns: Mapping[str, Column], declared: set[str]) -> list[str]:
+    """Refuse dates or amounts that would get dummies unasked. Note numbers that do get them."""
+    notes = []
+    for column in (columns[f.node.value] for f in formula.factors if f.node.op == "column"):
+        name = column.name
+        written = name if name.isidentifier() else f"`{name}`"
+        labels = column.levels if column.kind == "text" and name not in declared else None
+        amounts = [] if labels is None else [x for x in labels if _AMOUNT.fullmatch(x)]
+        if column.kind == "date":
+            raise DataError(
+                f"Column {name!r} holds dates. In a formula, write C({written}) for a dummy for "
+                f"each date, or use year({written}), quarter() or month()."
+            )
+        if labels is not None and all(map(WRITTEN_DATE.match, labels)):
+            raise DataError(
+                f"Column {name!r} looks like dates, such as {labels[0]!r}. Set data.date_format "
+                f"and use year({written}), or write C({written}) for a dummy for each."
+            )
+        if labels is not None and len(amounts) > max(_FEW_AMOUNTS, len(labels) / 2):
+            raise DataError(
+                f"Column {name!r} is text that looks like amounts: {list_levels(amounts, 3)}. "
+                f"Remove units and notes from it, or write C({written}) for a dummy for each."
+            )
+        if name in declared and column.kind == "number":
+            notes.append(
+                f"Column {name!r} holds numbers but is stored as categorical, so it gets dummies. "
+                "For one slope, store it as numbers."
+            )
+    return notes
+
+
 def freeze_design(
     formula: Formula,
     columns: Mapping[Node, Column],
@@ -90,23 +125,19 @@ def freeze_design(
     n: int,
     on_pieces: OnPieces,
 ) -> Design:
-    """The design of a formula. `declared` are the columns that the source calls categorical."""
+    """The design of a formula. `declared` are the columns that the source or user calls labels."""
     factors = {}
     for factor in formula.factors:
         node = factor.node
         if node.op not in ("C", "cut", "column"):
             continue
         column = columns[levels_of(node)]
-        if node.op == "column" and column.kind == "date":
-            raise DataError(
-                f"Column {column.name!r} holds dates. In a formula, write C({factor.name}) for a "
-                f"dummy for each date, or use year({factor.name}), quarter() or month()."
-            )
         if node.op != "column" or column.kind == "text" or node.value in declared:
             if column.levels is not None and len(column.levels) > max(50, 0.9 * n):
                 raise DataError(
                     f"{factor.name} has {len(column.levels):,} distinct values in {n:,} rows, and "
-                    "would get a dummy for each. If it identifies rows, leave it out of the formula."
+                    "would get a dummy for each. If it identifies rows, leave it out of the "
+                    "formula."
                 )
             factors[node] = column
     outcome = columns.get(levels_of(formula.outcome.node))

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 from shardstrap.errors import OptionError, suggestion
@@ -97,6 +98,17 @@ class Data:
             settle("decimal", "," if self.thousands == "." else ".")
         self._check_choices()
 
+    def _key(self) -> tuple[Any, ...]:
+        """Paths are equal by their text, and tables only if they are the same object."""
+        path = self.path if isinstance(self.path, str) else id(self.path)
+        return (path, *(getattr(self, option.name) for option in fields(self)[1:]))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Data) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
     def _check_choices(self) -> None:
         if self.format not in (None, *FORMATS):
             raise OptionError(
@@ -131,8 +143,12 @@ class Data:
 
             try:
                 pd.to_datetime(["?"], format=self.date_format, errors="coerce")
-                valid = "%" in self.date_format and "%z" not in self.date_format.lower()
+                # Digits alone, as in 20240131, could not be told from a number.
+                valid = not re.fullmatch(r"[^%]*|(%[YymdjHMS])+|.*%[zZ].*", self.date_format)
             except Exception:  # pandas lets errors of the `re` module through.
                 valid = False
             if not valid:
-                raise OptionError('data.date_format must be like "%d/%m/%Y", with no time zone.')
+                raise OptionError(
+                    'data.date_format must be like "%d/%m/%Y", with separators and no time zone. '
+                    "A date such as 20240131 is read as a number."
+                )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from shardstrap.data.cells import Cells, Evidence
+from shardstrap.data.language.evaluation import Arrays
 from shardstrap.data.needs import Role
 from shardstrap.data.schema import Type, decide_type, join_cells
 from shardstrap.data.segments import Batch, Span, changed, read_span
@@ -21,7 +22,7 @@ Table = dict[str, list[Cells]]
 
 @dataclass(frozen=True)
 class Reader:
-    """Turns stored batches into the frame of the rows that one analysis keeps.
+    """Turns stored batches into the rows that one analysis keeps.
 
     `declared` are the columns that the user lists as text.
     """
@@ -52,7 +53,7 @@ class Reader:
             for name, role in self.roles.items()
         }
 
-    def frame(self, table: Table, schema: Schema, index: pd.Index) -> tuple[pd.DataFrame, Losses]:
+    def select(self, table: Table, schema: Schema, index: pd.Index) -> tuple[Arrays, Losses]:
         """Join the batches and select the rows. Empties `table`, so that memory does not double."""
         gaps = {name for name, parts in table.items() if any(p.missing is not None for p in parts)}
         arrays = {name: join_cells(table.pop(name), schema[name]) for name in self.columns}
@@ -60,14 +61,14 @@ class Reader:
 
     def load(
         self, spans: Sequence[Span], positions: Sequence[int], schema: Schema
-    ) -> tuple[pd.DataFrame, Losses]:
+    ) -> tuple[Arrays, Losses]:
         table: Table = {name: [] for name in self.roles}
         for span in spans:
             self.add(table, read_span(span, self.columns, self.survey_id), schema)
         for name, evidence in gather(table).items():
             if schema[name] != "text" and evidence.count("word", "malformed", "ambiguous"):
                 raise changed(spans[0].segment)
-        return self.frame(table, schema, source_index(spans, positions))
+        return self.select(table, schema, source_index(spans, positions))
 
 
 def gather(table: Table) -> dict[str, Evidence]:
@@ -116,7 +117,7 @@ class Piece:
         """
         if self.held is not None:
             return self.held.copy(deep=False)
-        frame, _ = self.reader.load(self.spans, self.positions, self.schema)
-        if len(frame) != self.rows:
+        kept, _ = self.reader.load(self.spans, self.positions, self.schema)
+        if len(kept) != self.rows:
             raise changed(self.spans[0].segment)
-        return frame
+        return kept.frame()

@@ -8,16 +8,18 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from shardstrap.data.cells import Evidence
+from shardstrap.data.columns import Column
 from shardstrap.data.formats.base import Mapper
+from shardstrap.data.language.syntax import Node
 from shardstrap.data.pieces import (
     Piece,
     Reader,
@@ -28,13 +30,14 @@ from shardstrap.data.pieces import (
     merge_evidence,
     source_index,
 )
-from shardstrap.data.schema import objection, remarks
+from shardstrap.data.schema import objection, spelling_remarks, type_remarks
 from shardstrap.data.segments import Cursor, Segment, Span
 from shardstrap.data.summaries import Questions, Summary
 from shardstrap.errors import DataError, ShardstrapError
 
-
 _SEGMENTS_PER_TASK = 256
+_FIRST_WAVE = 8
+_LEVELS_PER_WAVE = 2**23
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,11 @@ class _Report:
     evidence: dict[str, Evidence]
     schema: Schema
     summary: Summary | None
+
+    @property
+    def empty(self) -> frozenset[str]:
+        """The columns in which every cell is missing."""
+        return frozenset(n for n, e in self.evidence.items() if e.rows == e.count("missing"))
 
 
 def _cut(
@@ -91,7 +99,7 @@ def _report(
         with suppress(ShardstrapError):
             if not lacks_text(table, schema):
                 index = pd.RangeIndex(sum(stop - start for _, start, stop, _ in spans))
-                summary = questions.ask(*reader.frame(table, schema, index))
+                summary = questions.ask(*reader.select(table, schema, index))
         reports.append(_Report(spans, evidence, schema, summary))
     return reports
 
@@ -145,34 +153,62 @@ class _Places:
 def _settle(
     reader: Reader, evidence: dict[str, Evidence], places: _Places
 ) -> tuple[Schema, list[str]]:
-    """The types of the columns and the notes on them, or the error for a column unfit for its use."""
+    """The columns' types and the notes on them, or the error for a column unfit for its use."""
     schema = reader.schema(evidence)
     notes = []
     for name, role in reader.roles.items():
-        if name in reader.declared:
-            if role == "number":
-                raise DataError(f"Column {name!r} must be numeric. Take it out of data.text.")
-            role = "extra"
-        elif role == "value" and "factor" in evidence[name].traits:
-            role = "extra"
+        if name in reader.declared and role == "number":
+            raise DataError(f"Column {name!r} must be numeric. Take it out of data.text.")
+        notes += spelling_remarks(name, evidence[name], schema[name], name in reader.declared)
+        if name in reader.declared or (role != "number" and "factor" in evidence[name].traits):
+            continue
         if reason := objection(name, evidence[name], role, places.locate):
             raise DataError(reason)
-        notes += remarks(name, evidence[name], role, schema[name], places.locate)
+        notes += type_remarks(name, evidence[name], role, schema[name], places.locate)
     return schema, notes
 
 
 def _agrees(report: _Report, schema: Schema) -> bool:
     """Whether a piece's summary is what it would be under the types of the whole source."""
+    empty = report.empty
     return report.summary is not None and all(
         own == schema[name]
         or {own, schema[name]} == {"integer", "float"}
-        or (
-            own == "float"
-            and schema[name] != "text"
-            and not report.evidence[name].first.keys() - {"missing"}
-        )
+        or (schema[name] != "text" and name in empty)
         for name, own in report.schema.items()
     )
+
+
+def _collect(
+    report: Callable[[Sequence[Segment]], list[_Report]],
+    tasks: list[list[Segment]],
+    questions: Questions,
+    run: Mapper,
+) -> list[_Report]:
+    """The reports of all tasks, in order.
+
+    Every piece may list most of the clusters. So tasks then go out in waves, and between waves the
+    pieces that were read alike pool their levels, which keeps one list here and not one a piece.
+    """
+    reports: list[_Report] = []
+    pools: dict[Any, dict[Node, Column]] = {}
+    size = _FIRST_WAVE if questions.has_identifiers else len(tasks)
+    while tasks:
+        wave, tasks = tasks[:size], tasks[size:]
+        arrivals: dict[Any, list[dict[Node, Column]]] = {}
+        for found in itertools.chain.from_iterable(run(report, wave)):
+            if found.summary is not None:
+                alike = (tuple(found.schema.values()), found.empty)
+                arrivals.setdefault(alike, []).append(found.summary.columns)
+                pooled = replace(found.summary, columns=pools.setdefault(alike, {}))
+                found = replace(found, summary=pooled)
+            reports.append(found)
+        levels = 1
+        for alike, parts in arrivals.items():
+            levels += sum(len(c.levels) for p in parts for c in p.values() if c.levels is not None)
+            pools[alike] |= questions.merge_columns([pools[alike], *parts])
+        size = max(_FIRST_WAVE, len(wave) * _LEVELS_PER_WAVE // levels)
+    return reports
 
 
 def scan_on_workers(
@@ -180,8 +216,7 @@ def scan_on_workers(
 ) -> Scan:
     """Scan a source of any size. Only summaries come back from the workers."""
     tasks = _tasks([segment for segment in segments if not segment.skipped], piece_rows)
-    answers = run(partial(_report, reader, questions, piece_rows), tasks) if tasks else []
-    reports: list[_Report] = list(itertools.chain.from_iterable(answers))
+    reports = _collect(partial(_report, reader, questions, piece_rows), tasks, questions, run)
     by_key = {segment.key: segment for segment in segments}
     spans = [tuple(Span(by_key[key], *rest) for key, *rest in report.spans) for report in reports]
     places = _Places(segments, list(itertools.chain.from_iterable(spans)))
@@ -225,6 +260,6 @@ def scan_in_memory(
     schema, notes = _settle(reader, evidence, places)
     if again := lacks_text(table, schema):
         table = read(again, schema)
-    frame, losses = reader.frame(table, schema, source_index(spans, places.positions(spans)))
-    piece = Piece(len(frame), reader, (), (), schema, frame)
-    return Scan([piece], [questions.ask(frame, losses)], evidence, notes, 1 + bool(again))
+    kept, losses = reader.select(table, schema, source_index(spans, places.positions(spans)))
+    piece = Piece(len(kept), reader, (), (), schema, kept.frame())
+    return Scan([piece], [questions.ask(kept, losses)], evidence, notes, 1 + bool(again))

@@ -25,9 +25,9 @@ def decide_type(evidence: Evidence, role: Role, *, required: bool) -> Type:
         return "text"
     if evidence.count("date"):
         return "text" if evidence.count(*_NUMERIC) else "date"
-    if role != "number" and "zero_padded" in traits and "fractional" not in traits:
-        if role == "name" or "typed" in traits:
-            return "text"
+    codes = "zero_padded" in traits and "fractional" not in traits
+    if codes and (role == "name" or (role != "number" and "typed" in traits)):
+        return "text"
     if role in ("name", "extra") and "long" in traits:
         return "text"
     # Integers and booleans have no way to hold the missing values of rows that are kept.
@@ -39,7 +39,7 @@ def decide_type(evidence: Evidence, role: Role, *, required: bool) -> Type:
 
 
 def _strays(evidence: Evidence) -> tuple[str, tuple[str, ...]] | None:
-    """If a column looks numeric or like dates but for some cells: which, and those cells' classes."""
+    """If a column is numbers or dates but for some cells: which, and those cells' classes."""
     numeric, dates, words = (evidence.count(*c) for c in (_NUMERIC, ["date"], ["word"]))
     if not numeric + dates or (words > numeric + dates and len(evidence.words) >= WORDS_KEPT):
         return None
@@ -68,9 +68,10 @@ def objection(name: str, evidence: Evidence, role: Role, locate: Locate) -> str 
     if strays is None:
         if role == "number" and evidence.count("word", "date"):
             found, cell = _first(evidence, ("word", "date"), locate)
+            held = "text" if found == "word" else "dates"
             return (
-                f"Column {name!r} must be numeric, but holds {'text' if found == 'word' else 'dates'}"
-                f", first {cell}. Use another column, or recode this one as numbers."
+                f"Column {name!r} must be numeric, but holds {held}, first {cell}. "
+                "Use another column, or recode this one as numbers."
             )
         return None
     if role == "name":
@@ -97,25 +98,47 @@ def objection(name: str, evidence: Evidence, role: Role, locate: Locate) -> str 
     )
 
 
-def remarks(name: str, evidence: Evidence, role: Role, type_: Type, locate: Locate) -> list[str]:
-    """Notes on a reading that the user may not expect."""
+def spelling_remarks(name: str, evidence: Evidence, type_: Type, declared: bool) -> list[str]:
+    """Notes on labels that are not read just as they are written."""
     notes = []
-    traits = evidence.traits
-    if type_ == "text" and "padded" in traits:
+    traits = evidence.traits if type_ == "text" else {}
+    if "padded" in traits:
         notes.append(
             f"Spaces around the labels of {name!r}, as in {traits['padded']!r}, are ignored."
         )
-    if type_ == "text" and role == "name" and (strays := _strays(evidence)):
+    if "recoded" in traits:
         notes.append(
-            f"Column {name!r} is read as labels because of {_first(evidence, strays[1], locate)[1]}. "
-            "If that marks a missing value, add it to data.missing."
+            f"Some labels of {name!r} are not UTF-8, and are read as Windows-1252. If "
+            f"{traits['recoded']!r} looks wrong, set data.encoding."
         )
-    if type_ != "text" and role == "value" and "zero_padded" in traits:
+    codes = all(len(word) == 2 and word.isupper() for word in evidence.words)
+    if "na" in traits and evidence.words and codes and not declared:
         notes.append(
-            f"Column {name!r} has leading zeros, as in {traits['zero_padded']!r}, and is read as "
-            "numbers. If it holds codes, list it in data.text."
+            f"NA in {name!r} is read as missing. If it is a code like the others, list the column "
+            "in data.text."
         )
     return notes
+
+
+def type_remarks(
+    name: str, evidence: Evidence, role: Role, type_: Type, locate: Locate
+) -> list[str]:
+    """Notes on a column whose type the user may not expect."""
+    if type_ == "text" and role in ("name", "extra") and (strays := _strays(evidence)):
+        cell = _first(evidence, strays[1], locate)[1]
+        return [
+            f"Column {name!r} is read as labels because of {cell}. "
+            "If that marks a missing value, add it to data.missing."
+        ]
+    if role == "value" and "zero_padded" in evidence.traits and not evidence.count("word"):
+        reading = (
+            "labels. If it holds amounts, store it as numbers."
+            if type_ == "text"
+            else "numbers. If it holds codes, list it in data.text."
+        )
+        example = evidence.traits["zero_padded"]
+        return [f"Column {name!r} has leading zeros, as in {example!r}, and is read as {reading}"]
+    return []
 
 
 def join_cells(parts: Sequence[Cells], type_: Type) -> Any:

@@ -20,14 +20,14 @@ class Batch:
     """Some rows of a segment as they are stored: Arrow arrays, or NumPy arrays of numbers.
 
     `factors` are the columns that the source declares categorical, and `keys` those that come from
-    the names of folders.
+    the names of folders, each with a value that has leading zeros if any folder has one.
     """
 
     rows: int
     columns: Mapping[str, Any]
     spelling: Spelling
     factors: frozenset[str] = frozenset()
-    keys: frozenset[str] = frozenset()
+    keys: Mapping[str, str] = field(default_factory=dict)
 
     def slice(self, start: int, stop: int) -> Batch:
         if start == 0 and stop >= self.rows:
@@ -36,13 +36,15 @@ class Batch:
         return replace(self, rows=min(stop, self.rows) - start, columns=columns)
 
     def cells(self, name: str, *, as_text: bool, declared: bool) -> Cells:
-        """Read one column. In one `declared` as text by the user, "NA" is a label like any other."""
+        """Read one column. In one that the user `declared` as text, "NA" is an ordinary label."""
         spelling = self.spelling
         if declared or name in self.keys:
             spelling = replace(spelling, typed=True)
         if name in self.keys:
             spelling = replace(spelling, decimal=".", thousands=None, doubtful=",")
         cells = read_cells(self.columns[name], spelling, as_text=as_text or declared)
+        if self.keys.get(name):  # A filter may leave that folder unread, but not change the type.
+            cells = cells.with_trait("zero_padded", self.keys[name])
         return cells.with_trait("factor") if name in self.factors else cells
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from shardstrap.data.filters import Filter
-from shardstrap.data.language.evaluation import evaluate, kind_of
+from shardstrap.data.language.evaluation import Arrays, evaluate, kind_of
 from shardstrap.data.language.formulas import parse_formula
 from shardstrap.data.language.syntax import Node
 from shardstrap.data.language.transforms import STATEFUL
@@ -62,9 +62,9 @@ class Selection:
 
     def apply(
         self, arrays: Mapping[str, Any], gaps: set[str], index: pd.Index
-    ) -> tuple[pd.DataFrame, Losses]:
-        """The frame of the rows kept. `gaps` names the arrays that have missing values."""
-        frame = pd.DataFrame(arrays, index=index, copy=False)
+    ) -> tuple[Arrays, Losses]:
+        """The rows kept. `gaps` names the arrays that have missing values."""
+        frame = Arrays(arrays, index)
         wanted = np.ones(len(index), dtype=bool)
         undecided = 0
         if self.where is not None:
@@ -89,7 +89,7 @@ class Selection:
         if kept < len(index):
             rows = np.flatnonzero(keep)
             taken = {name: _plain(array.take(rows)) for name, array in arrays.items()}
-            frame = pd.DataFrame(taken, index=index.take(rows), copy=False)
+            frame = Arrays(taken, index.take(rows))
         return frame, Losses(len(index) - passed - undecided, undecided, passed - kept, +lost)
 
 

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from shardstrap import limits
 from shardstrap.data import order_statistics
 from shardstrap.data.columns import Column, merge_columns, summarise_column
 from shardstrap.data.filters import Filter
 from shardstrap.data.fingerprint import Digest, digest_rows
-from shardstrap.data.language.evaluation import column_values, evaluate, evaluate_numbers
+from shardstrap.data.language.evaluation import Arrays, column_values, evaluate, evaluate_numbers
 from shardstrap.data.language.formulas import parse_formula
 from shardstrap.data.language.syntax import Node
 from shardstrap.data.language.transforms import (
@@ -76,6 +75,7 @@ class Questions:
         self.collected = dict.fromkeys(needs.labels, limits.MAX_LABEL_LEVELS)
         for name in (*needs.identifiers, *([needs.cluster] if needs.cluster else [])):
             self.collected[name] = limits.MAX_IDENTIFIER_LEVELS
+        self.has_identifiers = bool(needs.identifiers or needs.cluster)
         self.described |= {column_node(n): (n, most) for n, most in self.collected.items()}
         required = set(needs.required)
         used = {*required, *needs.optional, *(name for f in self.filters for name in f.columns)}
@@ -86,7 +86,7 @@ class Questions:
         in_formulas = [name for text in needs.formulas for name in parse_formula(text).columns]
         self.finite = {*in_formulas, *needs.numeric, *([needs.weights] if needs.weights else [])}
 
-    def ask(self, frame: pd.DataFrame, losses: Losses) -> Summary:
+    def ask(self, frame: Arrays, losses: Losses) -> Summary:
         for condition in self.filters:
             condition.truth(frame)
         columns = {
@@ -112,8 +112,10 @@ class Questions:
         digest = digest_rows(frame, self.digested)
         return Summary(len(frame), losses, columns, digest, faults, moments, sketches)
 
-    def merge_columns(self, summaries: Sequence[Summary]) -> dict[Node, Column]:
+    def merge_columns(self, parts: Sequence[Mapping[Node, Column]]) -> dict[Node, Column]:
+        """The description of several pieces, from theirs. Pieces may share one."""
+        distinct = {id(part): part for part in parts if part}.values()
         return {
-            node: merge_columns([summary.columns[node] for summary in summaries], most)
+            node: merge_columns([part[node] for part in distinct], most)
             for node, (_, most) in self.described.items()
         }

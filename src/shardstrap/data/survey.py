@@ -14,13 +14,14 @@ import pandas as pd
 
 from shardstrap.data.columns import Column
 from shardstrap.data.design import Design
+from shardstrap.data.filters import Filter
 from shardstrap.data.fingerprint import fingerprint
-from shardstrap.data.freezing import freeze_design, freeze_states
-from shardstrap.data.language.formulas import parse_formula
-from shardstrap.data.language.syntax import excerpt
-from shardstrap.data.needs import Needs
-from shardstrap.data.pieces import Piece, Reader
 from shardstrap.data.formats.base import Mapper
+from shardstrap.data.freezing import check_dummies, freeze_design, freeze_states
+from shardstrap.data.language.formulas import parse_formula
+from shardstrap.data.needs import Needs
+from shardstrap.data.notes import case_notes, label_notes, loss_notes, rows_text, why_empty
+from shardstrap.data.pieces import Piece, Reader
 from shardstrap.data.scan import Scan, scan_in_memory, scan_on_workers
 from shardstrap.data.segments import Segment, SplitInsideQuotes
 from shardstrap.data.selection import Losses, Selection
@@ -115,14 +116,16 @@ def survey(
     n = sum(summary.rows for summary in summaries)
     losses = reduce(operator.add, (s.losses for s in scan.summaries), Losses(0, 0, 0, Counter()))
     if not n:
-        raise DataError(_why_empty(source, needs, losses, segments))
-    described = questions.merge_columns(summaries)
+        skipped = any(segment.skipped for segment in segments)
+        raise DataError(why_empty(source.description, needs, losses, skipped=skipped))
+    described = questions.merge_columns([summary.columns for summary in summaries])
     columns = {name: described[column_node(name)] for name in names}
     _check_columns(columns, summaries, questions)
-    declared = {name for name in names if "factor" in scan.evidence[name].traits}
+    declared = set(source.text_columns)
+    declared |= {name for name in names if "factor" in scan.evidence[name].traits}
     found = Survey(
         n=n,
-        notes=[*source.notes, *scan.notes, *_loss_notes(needs, losses, n)],
+        notes=[*source.notes, *scan.notes, *loss_notes(needs, losses, n)],
         fingerprint=fingerprint(
             [(summary.rows, summary.digest) for summary in summaries],
             {
@@ -141,7 +144,9 @@ def survey(
         designs={},
         _run=run,
     )
-    found.notes += [note for column in columns.values() for note in _case_notes(column)]
+    found.notes += [note for column in columns.values() for note in case_notes(column)]
+    for text in (*needs.filters, *filter(None, [needs.where])):
+        found.notes += label_notes(Filter(text), columns)
 
     def on_pieces(function: Callable[[pd.DataFrame], Any]) -> list[Any]:
         found.passes += not hold
@@ -150,6 +155,7 @@ def survey(
     states = freeze_states(questions.stateful, summaries, on_pieces)
     for text in needs.formulas:
         formula = parse_formula(text)
+        found.notes += check_dummies(formula, columns, declared)
         found.designs[text] = freeze_design(formula, described, declared, states, n, on_pieces)
     return found
 
@@ -177,41 +183,6 @@ def _typed(column: Column, type_: str) -> Column:
     return Column(column.name, "number", float(column.minimum), float(column.maximum), levels)
 
 
-def _rows(count: int) -> str:
-    return f"{count:,} row{'s' * (count != 1)}"
-
-
-def _by_column(losses: Losses) -> str:
-    ranked = sorted(losses.by_column.items(), key=lambda item: (-item[1], item[0]))
-    return ", ".join(f"{name} ({count:,})" for name, count in ranked)
-
-
-def _loss_notes(needs: Needs, losses: Losses, n: int) -> list[str]:
-    notes = []
-    if losses.undecided:
-        notes.append(
-            f"Left out {_rows(losses.undecided)} in which a missing value hides whether "
-            f"{excerpt(needs.where or '')} holds."
-        )
-    if losses.incomplete:
-        notes.append(
-            f"Dropped {losses.incomplete:,} of {_rows(n + losses.incomplete)} for missing or "
-            f"undefined values: {_by_column(losses)}."
-        )
-    return notes
-
-
-def _why_empty(source: Source, needs: Needs, losses: Losses, segments: Sequence[Segment]) -> str:
-    if losses.incomplete:
-        return (
-            f"No rows are left: all {losses.incomplete:,} have a missing or undefined value, in "
-            f"{_by_column(losses)}. Leave out the columns that are mostly missing."
-        )
-    if losses.filtered or losses.undecided or any(segment.skipped for segment in segments):
-        return f"No row passes the filter {excerpt(needs.where or '')}. Check its values and their case."
-    return f"There are no rows in {source.description}. Check that it is the right data."
-
-
 def _check_columns(
     columns: Mapping[str, Column], summaries: Sequence[Summary], questions: Questions
 ) -> None:
@@ -219,13 +190,13 @@ def _check_columns(
     for (name, fault), count in sorted(faults.items()):
         subject = "The weights column" if name == questions.weights else "Column"
         raise DataError(
-            f"{subject} {name!r} is {fault} in {_rows(count)}. "
+            f"{subject} {name!r} is {fault} in {rows_text(count)}. "
             "Correct them, or leave them out with `where`."
         )
     if questions.weights is not None and not columns[questions.weights].maximum:
         raise DataError(
             f"The weights column {questions.weights!r} is zero in all "
-            f"{_rows(sum(summary.rows for summary in summaries))}. Some weights must be positive."
+            f"{rows_text(sum(summary.rows for summary in summaries))}. Some must be positive."
         )
     for name, most in questions.collected.items():
         if columns[name].levels is None:
@@ -233,17 +204,3 @@ def _check_columns(
                 f"Column {name!r} has more than {most:,} distinct values, too many for its use "
                 "here. Check that it is the right column, or group its values."
             )
-
-
-def _case_notes(column: Column) -> list[str]:
-    if column.kind != "text" or column.levels is None or len(column.levels) > 100_000:
-        return []
-    spellings: dict[str, str] = {}
-    for label in column.levels:
-        twin = spellings.setdefault(" ".join(label.casefold().split()), label)
-        if twin != label:
-            return [
-                f"Column {column.name!r} has labels that differ only in case or spacing, such as "
-                f"{twin!r} and {label!r}. They are treated as different."
-            ]
-    return []

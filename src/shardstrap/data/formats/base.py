@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -60,6 +61,12 @@ class Source(ABC):
         split_text: bool = True,
     ) -> list[Segment]:
         """The source in order, in segments of about `rows` rows where it can be split."""
+
+
+def saved_factors(schema: Any) -> frozenset[str]:
+    """The columns of an Arrow schema that were categorical in pandas."""
+    saved = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("columns", [])
+    return frozenset(c["field_name"] for c in saved if c.get("pandas_type") == "categorical")
 
 
 def typed_spelling(options: Data) -> Spelling:

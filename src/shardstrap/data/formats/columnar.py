@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from shardstrap.data.cells import Spelling
-from shardstrap.data.formats.base import TEXT_BYTES, typed_spelling
+from shardstrap.data.formats.base import TEXT_BYTES, saved_factors, typed_spelling
 from shardstrap.data.formats.layout import Layout, Request
 from shardstrap.data.formats.listing import DataFile
 from shardstrap.data.options import Data
@@ -28,9 +27,7 @@ def _describe(schema: Any) -> tuple[list[str], dict[str, int], frozenset[str]]:
     """The names of the columns, their widths, and those that pandas saved as categorical."""
     names = [name for name in schema.names if not name.startswith("__index_level_")]
     widths = {f.name: TEXT_BYTES for f in schema if not pa.types.is_primitive(f.type)}
-    saved = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("columns", [])
-    factors = {c["field_name"] for c in saved if c.get("pandas_type") == "categorical"}
-    return names, widths, frozenset(factors)
+    return names, widths, saved_factors(schema)
 
 
 @dataclass(frozen=True, kw_only=True)

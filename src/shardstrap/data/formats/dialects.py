@@ -20,6 +20,10 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
 }  # fmt: skip
 _DELIMITERS = (",", ";", "\t", "|")
+# Other code pages give runs of accented letters, or symbols in the middle of words.
+_NOT_WESTERN = re.compile(
+    r"\ufffd|[^\x00-\x7f]{4}|[A-Za-z][\xa1-\xac\xaf\xb1\xb3\xb6\xb8-\xbf][a-z]|\xc3[\x80-\xbf]"
+)
 _SAMPLE_CELLS = 20_000
 
 
@@ -35,6 +39,8 @@ class Dialect:
         Lines before the first row of data.
     names
         One for each cell of a row.
+    recoded
+        Whether the user has been told that the text is read as Windows-1252.
     """
 
     encoding: str | None
@@ -43,6 +49,7 @@ class Dialect:
     names: tuple[str, ...]
     spelling: Spelling
     footer_rows: int | None
+    recoded: bool = False
 
 
 def find_encoding(start: bytes, given: str | None) -> str | None:
@@ -64,9 +71,7 @@ def decode(content: bytes, encoding: str | None, name: str) -> str:
         near = content[max(error.start - 15, 0) : error.start + 15]
         if encoding is None:
             text = content.decode("cp1252", errors="replace")
-            # Other code pages give runs of accented letters, or symbols in the middle of words.
-            odd = r"\ufffd|[^\x00-\x7f]{4}|[A-Za-z][\xa1-\xac\xaf\xb1\xb3\xb6\xb8-\xbf][a-z]|\xc3[\x80-\xbf]"
-            if not re.search(odd, text):
+            if not _NOT_WESTERN.search(text):
                 return text
         raise undecodable(name, encoding, near) from None
 
@@ -104,7 +109,7 @@ def _find_delimiter(text: str, name: str, skipped: int) -> str:
             width, count = widths.most_common(1)[0]
             first = next(row for row in rows if len(row) in (width, width - 1) and len(row) > 1)
             named = not any(re.fullmatch(r"[-+\d.,;|\s]+", cell) for cell in first[:2])
-            if 2 * count >= len(rows) or named and count > 2:
+            if 2 * count >= len(rows) or (named and count > 2):
                 scores[delimiter] = (named, count, width)
     ranked = sorted(scores, key=scores.__getitem__, reverse=True)
     if len(ranked) > 1 and scores[ranked[0]] == scores[ranked[1]]:
@@ -127,7 +132,10 @@ def find_dialect(
 ) -> tuple[Dialect, list[Row]]:
     """The dialect of a file that starts with `text`, and its first rows of data."""
     if "\0" in text[:4096]:
-        raise DataError(f"{name} is not a text file. Set data.format, or data.encoding if it is.")
+        raise DataError(
+            f"{name} has zero bytes, so it is not plain text. Set data.format or data.encoding, "
+            "or remove them."
+        )
     if re.match(r"""\s*(<[!?a-zA-Z]|\{\s*"|\[\s*[{\[])""", text):
         raise DataError(f"{name} looks like HTML, XML or JSON. Save the table as CSV or Parquet.")
     stated = re.match(r'"?sep=(.)"?\s*[\r\n]', text)  # Excel's way to name the delimiter.
@@ -143,7 +151,7 @@ def find_dialect(
         comment = re.compile(r"#\s|##|sep=")
         head = list(
             itertools.takewhile(
-                lambda row: not row or comment.match(row[0]) and len(row) != len(rows[-1]), rows
+                lambda row: not row or (comment.match(row[0]) and len(row) != len(rows[-1])), rows
             )
         )
         index = find_header([*([] for _ in head), *rows[len(head) :]], name)
@@ -164,12 +172,7 @@ def find_dialect(
         header += [""] * (width - len(header))
     elif list(widths) == [len(header) + 1] and _has_row_names(text, ends[index], delimiter):
         header.insert(0, "")
-    spelling = find_spelling(
-        itertools.chain.from_iterable(data),
-        options,
-        usual=None if delimiter == ";" else ".",
-        inherited=inherited,
-    )
+    spelling = find_spelling(itertools.chain.from_iterable(data), options, delimiter, inherited)
     names = tuple(column_names(header))
     return Dialect(encoding, delimiter, ends[index], names, spelling, options.footer_rows), data
 

@@ -62,6 +62,7 @@ class _Keyed(Segment):
 
     inner: Segment
     keys: Mapping[str, str]
+    padded: Mapping[str, str]
     any_column: str
 
     def batches(self, columns: Sequence[str]) -> Generator[Batch, None, None]:
@@ -70,11 +71,17 @@ class _Keyed(Segment):
             for batch in batches:
                 codes = pa.array(np.zeros(batch.rows, dtype=np.int8))
                 keys = {k: pa.DictionaryArray.from_arrays(codes, [v]) for k, v in self.keys.items()}
-                yield replace(batch, columns={**batch.columns, **keys}, keys=frozenset(keys))
+                padded = {key: self.padded.get(key, "") for key in keys}
+                yield replace(batch, columns={**batch.columns, **keys}, keys=padded)
 
 
 def _plan(
-    format_: str, options: Data, first: Layout, request: Request, files: Sequence[DataFile]
+    format_: str,
+    options: Data,
+    first: Layout,
+    padded: Mapping[str, str],
+    request: Request,
+    files: Sequence[DataFile],
 ) -> list[Segment]:
     segments: list[Segment] = []
     for file in files:
@@ -100,6 +107,7 @@ def _plan(
                 skipped=segment.skipped,
                 inner=segment,
                 keys=keys,
+                padded=padded,
                 any_column=layout.columns[0],
             )
             if keys
@@ -159,7 +167,8 @@ class FileSource(Source):
             passing = [file for file in files if not where.excludes(self._ranges(file))]
             files = passing or files[:1]  # With one, the scan can say that no row passes.
         request = Request(list(columns), rows, where, split_text)
-        plan = partial(_plan, self.format, self.options, self.first, request)
+        padded = {k: v for f in self.files for k, v in f.keys.items() if re.fullmatch(r"0\d+", v)}
+        plan = partial(_plan, self.format, self.options, self.first, padded, request)
         if len(files) <= 4:
             return plan(files)
         size = min(_FILES_PER_TASK, -(-len(files) // 8))

@@ -12,7 +12,14 @@ import pyarrow as pa
 
 from shardstrap.data.cells import Spelling
 from shardstrap.data.filters import Filter
-from shardstrap.data.formats.base import NUMBER_BYTES, TEXT_BYTES, Mapper, Source, typed_spelling
+from shardstrap.data.formats.base import (
+    NUMBER_BYTES,
+    TEXT_BYTES,
+    Mapper,
+    Source,
+    saved_factors,
+    typed_spelling,
+)
 from shardstrap.data.options import Data
 from shardstrap.data.segments import Batch, Segment
 from shardstrap.errors import DataError
@@ -58,7 +65,7 @@ def _make_contiguous(columns: dict[str, Any], rows: int) -> None:
 
 def frame_batch(frame: pd.DataFrame, columns: Sequence[str], spelling: Spelling) -> Batch:
     """Some columns of a pandas frame as a batch."""
-    labels = {str(label): label for label in frame.columns}
+    labels = {str(label): label for label in frame.columns.tolist()}
     if absent := [name for name in columns if name not in labels]:
         raise DataError(f"Column {absent[0]!r} is missing from part of the data. Add it there.")
     series = {name: frame[labels[name]] for name in columns}
@@ -72,12 +79,14 @@ def frame_batch(frame: pd.DataFrame, columns: Sequence[str], spelling: Spelling)
 class _Slice(Segment):
     table: Any
     spelling: Spelling
+    factors: frozenset[str]
 
     def batches(self, columns: Sequence[str]) -> Generator[Batch, None, None]:
         if isinstance(self.table, pd.DataFrame):
             yield frame_batch(self.table, columns, self.spelling)
         else:
-            yield Batch(self.rows, {name: self.table[name] for name in columns}, self.spelling)
+            stored = {name: self.table[name] for name in columns}
+            yield Batch(self.rows, stored, self.spelling, self.factors)
 
 
 class _ArrowSlice:
@@ -97,13 +106,14 @@ def _widths(table: Any) -> dict[str, int]:
     if isinstance(table, pa.Table):
         plain = {f.name: pa.types.is_primitive(f.type) for f in table.schema}
     else:
-        plain = {str(name): dtype.kind in "fiubM" for name, dtype in table.dtypes.items()}
+        types = zip(table.columns.tolist(), table.dtypes.tolist(), strict=True)
+        plain = {str(name): dtype.kind in "fiubM" for name, dtype in types}
     return {name: NUMBER_BYTES if fixed else TEXT_BYTES for name, fixed in plain.items()}
 
 
 class _FrameSource(Source):
     def __init__(self, table: Any, description: str, options: Data) -> None:
-        names = table.column_names if isinstance(table, pa.Table) else table.columns
+        names = table.column_names if isinstance(table, pa.Table) else table.columns.tolist()
         super().__init__([str(name) for name in names], description, options)
         self.table = table
         self.spelling = typed_spelling(options)
@@ -134,6 +144,7 @@ class _MemorySource(_FrameSource):
         table, total = self.table, len(self.table)
         if rows is not None and isinstance(table, pd.DataFrame):
             table = self.narrowed(columns)
+        factors = saved_factors(table.schema) if isinstance(table, pa.Table) else frozenset()
         segments: list[Segment] = []
         for start in range(0, total, rows or max(total, 1)):
             stop = min(start + (rows or total), total)
@@ -150,6 +161,7 @@ class _MemorySource(_FrameSource):
                     rows=stop - start,
                     stored_bytes=(stop - start) * self.row_bytes(columns),
                     table=part,
+                    factors=factors,
                     spelling=self.spelling,
                 )
             )

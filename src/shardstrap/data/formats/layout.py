@@ -10,7 +10,7 @@ from shardstrap.data.filters import Filter
 from shardstrap.data.formats.listing import DataFile
 from shardstrap.data.segments import Segment
 
-BATCH_ROWS = 2**18
+BATCH_ROWS = 2**23
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Request:
     @property
     def batch_rows(self) -> int:
         """Rows to decode at a time, where the format leaves the choice."""
+        # A piece that is decoded as one batch needs no copy to join it.
         return max(min(self.rows or BATCH_ROWS, BATCH_ROWS), 1024)
 
 

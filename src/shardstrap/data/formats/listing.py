@@ -30,6 +30,7 @@ _COMPRESSION_MARKS = {
     rb"\x28\xb5\x2f\xfd": "zstd", rb"\x04\x22\x4d\x18": "lz4", rb"PK\x03\x04": "zip",
 }  # fmt: skip
 _NULL_KEYS = ("__HIVE_DEFAULT_PARTITION__", "<NA>")
+_ABOUT = re.compile(r"(readme|licen[cs]e)(\.(txt|md|rst))?", re.IGNORECASE)
 _REMOTE_BLOCK = 2**20
 
 
@@ -167,9 +168,11 @@ def _entries(location: Location) -> tuple[str | None, dict[str, Any]]:
             info = filesystem.info(path)
         except FileNotFoundError:
             if not re.search(r"[*?\[]", path):
-                if location.is_local:
-                    _suggest_sibling(location)
-                raise
+                _require_bucket(location)
+                hint = _sibling(location) if location.is_local else ""
+                raise StorageError(
+                    f"Cannot read {location}: it does not exist.{hint or ' Check the path.'}"
+                ) from None
         else:
             if info["type"] != "directory":
                 return None, {path: info}
@@ -181,15 +184,25 @@ def _entries(location: Location) -> tuple[str | None, dict[str, Any]]:
         return re.split(r"[*?\[]", path)[0].rpartition("/")[0], found
 
 
-def _suggest_sibling(location: Location) -> None:
+def _sibling(location: Location) -> str:
     folder = Location(location.url.rpartition("/")[0] or "/")
-    if hint := suggestion(location.name, folder.list()[:1000]):
-        raise StorageError(f"Cannot read {location}: it does not exist.{hint}")
+    return suggestion(location.name, folder.list()[:1000])
+
+
+def _require_bucket(location: Location) -> None:
+    """s3fs finds nothing, with no error, in a bucket that is missing or may not be listed."""
+    filesystem, path = location.filesystem()
+    if hasattr(filesystem, "call_s3"):
+        bucket, _, prefix = re.split(r"[*?\[]", path)[0].partition("/")
+        with location.errors("read"):
+            filesystem.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1)
 
 
 def list_files(location: Location, format_: str | None) -> tuple[list[DataFile], list[str]]:
     """The data files at a location, sorted by path, and a note on any that were passed over."""
     root, entries = _entries(location)
+    if not entries:
+        _require_bucket(location)
     if root is None:
         (info,) = entries.values()
         if info["size"] == 0:
@@ -212,7 +225,7 @@ def list_files(location: Location, format_: str | None) -> tuple[list[DataFile],
 
 
 def _data_files(location: Location, files: list[DataFile], format_: str | None) -> list[DataFile]:
-    files = [f for f in files if not f.location.name.lower().startswith(("readme", "license"))]
+    files = [f for f in files if not _ABOUT.fullmatch(f.location.name)]
     # Hive and Athena write parts with no extension; .txt and .dat beside other data are notes.
     bare = [file for file in files if not file.extension]
     claimed = {f.format for f in files if f.format and f.extension not in ("txt", "dat")}

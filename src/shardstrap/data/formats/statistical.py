@@ -30,7 +30,7 @@ def _optional(module: str, file: DataFile) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise DataError(
-            f"Reading {file.name} needs {module}. Install it with pip install 'shardstrap[formats]'."
+            f"Reading {file.name} needs {module}. Run: pip install 'shardstrap[formats]'."
         ) from None
 
 

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from shardstrap.data.cells import MISSING_MARKERS, Spelling
 from shardstrap.data.formats.base import TEXT_BYTES
+from shardstrap.data.language.syntax import tidy_label
 from shardstrap.data.options import Data
 from shardstrap.errors import DataError
 
 Row = Sequence[str]
 _NUMBER = re.compile(r"\s*[-+\u2212]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?\s*")
-_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _DECIMAL = {
-    ".": re.compile(r"[\d,' \u00a0\u202f]*\.\d+([eE][-+]?\d+)?|\d{1,3}(,\d\d\d?)+,\d{3}"),
-    ",": re.compile(r"[\d.' \u00a0\u202f]*,\d+([eE][-+]?\d+)?|\d{1,3}(\.\d{3}){2,}"),
+    mark: re.compile(rf"\0[ +\-\u2212]*+(?![1-9]\d{{0,2}}[.,]\d{{3}} *\0)(?:{shape}) *\0")
+    for mark, shape in {
+        ".": r"[\d,' \u00a0\u202f]*+\.\d+(?:[eE][-+]?\d+)?|\d{1,3}(?:,\d\d\d?)+,\d{3}",
+        ",": r"[\d.' \u00a0\u202f]*+,\d+(?:[eE][-+]?\d+)?|\d{1,3}(?:\.\d{3}){2,}",
+    }.items()
 }
-_TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|totaal|totale)\s*:?\s*", re.I)
+_TOTAL = re.compile(
+    r"((grand |sub)?totals?|sum|summe|gesamt|insgesamt|totaal|totale)( \(.*\))? ?:?", re.IGNORECASE
+)
+FOOTER_SEARCH = 6
 
 
 def filled(row: Row) -> int:
@@ -37,7 +42,7 @@ def find_header(rows: Sequence[Row], name: str) -> int:
     index = next(
         k
         for k, count in enumerate(counts)
-        if count > usual / 2 or count == usual - 1 > 0 and not rows[k][0].strip()
+        if count > usual / 2 or (count == usual - 1 > 0 and not rows[k][0].strip())
     )
     for later in range(index + 1, min(index + 6, len(counts))):
         if (
@@ -64,10 +69,9 @@ def _all_words(row: Row) -> bool:
 
 def column_names(header: Row) -> list[str]:
     """The header's cells without padding or line breaks. A blank one is named by its position."""
-    names = (unicodedata.normalize("NFC", cell).strip().strip("\ufeff\u200b") for cell in header)
     return [
         re.sub(r"\s*[\r\n]\s*", " ", name) or f"column_{position}"
-        for position, name in enumerate(names, 1)
+        for position, name in enumerate(map(tidy_label, header), 1)
     ]
 
 
@@ -81,20 +85,26 @@ def text_widths(names: Sequence[str], rows: Sequence[Row]) -> dict[str, int]:
 
 
 def find_spelling(
-    cells: Iterable[str], options: Data, *, usual: str | None, inherited: Spelling | None = None
+    cells: Iterable[str],
+    options: Data,
+    delimiter: str | None = None,
+    inherited: Spelling | None = None,
 ) -> Spelling:
     """How numbers are written, judged from the cells that can be read in one way only.
 
-    `usual` is the mark to assume when no cell settles it, if there is one.
+    If no cell settles it the decimal mark is the point, but in a sheet or between semicolons a
+    cell such as 1.234 stays in doubt.
     """
-    votes: Counter[str] = Counter()
-    for cell in cells if options.decimal is None else ():
-        if ("," in cell or "." in cell) and not _EITHER.fullmatch(cell := cell.strip(" +-\u2212")):
-            votes.update(mark for mark, shape in _DECIMAL.items() if shape.fullmatch(cell))
+    usual = None if delimiter in (None, ";") else "."
+    text = "\0" + "\0\0".join(cells) + "\0" if options.decimal is None else ""
+    votes = +Counter({mark: len(shape.findall(text)) for mark, shape in _DECIMAL.items()})
     if options.decimal is not None:
         decimal, doubtful = options.decimal, ""
     elif len(votes) == 1:
         decimal, doubtful = next(iter(votes)), ""
+        # Between commas, "1,2" may be a list of answers, and is no proof that 1.234 is 1234.
+        if decimal == delimiter == "," and not re.search(r"\d\.\d{3}[.,]\d", text):
+            doubtful = "."
     elif votes:
         decimal = max(".,", key=votes.__getitem__)
         doubtful = "," if decimal == usual == "." else ".,"
@@ -106,11 +116,14 @@ def find_spelling(
     return Spelling(missing, decimal, options.thousands, doubtful, options.date_format, typed=False)
 
 
-def refuse_total(last: Row, name: str) -> None:
-    """A row of totals would pass for one more observation."""
-    label = next((cell for cell in last if cell.strip()), "")
-    if _TOTAL.fullmatch(label):
-        raise DataError(
-            f"The last row of {name} starts with {label.strip()!r}. Set data.footer_rows to 1 to "
-            "leave it out, or to 0 if it is an observation."
-        )
+def refuse_total(last: Sequence[Row], name: str) -> None:
+    """A row of totals would pass for one more observation, also with notes below it."""
+    for below, row in enumerate(reversed([row for row in last if filled(row)])):
+        label = next(cell.strip() for cell in row if cell.strip())
+        if _TOTAL.fullmatch(label):
+            raise DataError(
+                f"A row at the end of {name} starts with {label!r}. Set data.footer_rows to "
+                f"{below + 1} to leave it out, or to 0 if it is an observation."
+            )
+        if filled(row) > 1:
+            return

@@ -7,13 +7,15 @@ from __future__ import annotations
 
 import codecs
 import csv
+import io
 import re
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from shardstrap import limits
@@ -26,7 +28,7 @@ from shardstrap.data.formats.dialects import (
 )
 from shardstrap.data.formats.layout import Layout, Request
 from shardstrap.data.formats.listing import DataFile
-from shardstrap.data.formats.tables import refuse_total, text_widths
+from shardstrap.data.formats.tables import FOOTER_SEARCH, refuse_total, text_widths
 from shardstrap.data.options import Data
 from shardstrap.data.segments import Batch, Segment, SplitInsideQuotes
 from shardstrap.errors import DataError
@@ -167,24 +169,28 @@ class _Lines(Segment):
         block = block.rstrip(b"\x1a\0")  # DOS marks the end of a file.
         if self.dialect.footer_rows is None:
             tail = block[-4096:].decode(errors="replace").rstrip(" \t\r\n" + self.dialect.delimiter)
-            cells = re.split(r"[\r\n]", tail)[-1].split(self.dialect.delimiter)
-            refuse_total([cell.strip('"') for cell in cells], self.name)
+            lines = re.split(r"[\r\n]+", tail.replace('"', ""))[-FOOTER_SEARCH:]
+            refuse_total([line.split(self.dialect.delimiter) for line in lines], self.name)
         return block[: self._footer_start(block)]
 
     def _parse(self, block: bytes, columns: Sequence[str]) -> Batch:
-        dialect = self.dialect
+        dialect, spelling = self.dialect, self.dialect.spelling
         if dialect.encoding is None and not block.isascii():
-            block = decode(block, None, self.name).encode()
+            stored, block = block, decode(block, None, self.name).encode()
+            spelling = replace(spelling, recoded=block != stored and not dialect.recoded)
         try:
             table = self._split(block, columns)
         except pa.ArrowInvalid:
             table = None
         # A row of empty cells has empty cells in the columns read, so the search for one is rare.
-        if table is None or _may_have_blank_rows(table):
+        if table is None or (_may_have_blank_rows(table) and self._has_blank_row(block)):
             table = self._split(self._tidy(block), columns)
-        return Batch(
-            table.num_rows, dict(zip(columns, table.columns, strict=True)), dialect.spelling
-        )
+        return Batch(table.num_rows, dict(zip(columns, table.columns, strict=True)), spelling)
+
+    def _has_blank_row(self, block: bytes) -> bool:
+        blank = rf'[\r\n][ \t"\x{{{ord(self.dialect.delimiter):x}}}]+[\r\n]'
+        text = pa.array([b"\n" + block + b"\n"], pa.large_binary())
+        return bool(pc.match_substring_regex(text, blank)[0].as_py())
 
     def _split(self, block: bytes, columns: Sequence[str]) -> Any:
         names = self.dialect.names
@@ -208,8 +214,6 @@ class _Lines(Segment):
 
     def _tidy(self, block: bytes) -> bytes:
         """The slow path: drop blank rows and spare empty cells, and refuse other ragged rows."""
-        import io
-
         delimiter, width = self.dialect.delimiter, len(self.dialect.names)
         named = max(
             k for k, name in enumerate(self.dialect.names, 1) if k == 1 or name != f"column_{k}"
@@ -221,19 +225,19 @@ class _Lines(Segment):
             if not "".join(row).strip():
                 continue
             if len(row) < named or "".join(row[width:]).strip():
+                if self.start and b'"' in block:
+                    raise SplitInsideQuotes
+                shown = _shown(delimiter.join(row).encode())
                 raise DataError(
-                    f"A row of {self.name} has {len(row)} cell{'s' * (len(row) > 1)}, but the header "
-                    f"has {named}: {_shown(delimiter.join(row).encode())}. Correct the row, or set "
-                    "data.footer_rows for notes below the table, data.header_row for notes above "
-                    "it, or data.delimiter."
+                    f"A row of {self.name} has {len(row)} cell{'s' * (len(row) > 1)}, but the "
+                    f"header has {named}: {shown}. Correct the row, or set data.footer_rows for "
+                    "notes below the table, data.header_row for notes above it, or data.delimiter."
                 )
             writer.writerow(row[:width] + [""] * (width - len(row)))
         return tidied.getvalue().encode()
 
 
 def _may_have_blank_rows(table: Any) -> bool:
-    import pyarrow.compute as pc
-
     for column in table.columns:
         short = pc.or_(pc.equal(pc.binary_length(column), 0), pc.ascii_is_space(column))
         if not pc.any(short).as_py():
@@ -269,7 +273,7 @@ class TextLayout(Layout):
         self.columns, self.rows, self.widths = [], 0, {}
         if not text.strip():
             return
-        inherited = first.dialect.spelling if isinstance(first, TextLayout) else None
+        inherited = first.dialect.spelling if isinstance(first, TextLayout) and first.rows else None
         self.dialect: Dialect
         self.dialect, rows = find_dialect(text, encoding, file.name, options, inherited)
         self.columns = list(self.dialect.names)
@@ -283,6 +287,7 @@ class TextLayout(Layout):
         )
         self.rows = 0 if whole and not rows else max(int(size / self.line_bytes), lines)
         if encoding is None and text.encode() != sample:
+            self.dialect = replace(self.dialect, recoded=first is None or bool(first.notes))
             self.notes = [
                 f"{file.name} is not UTF-8, so it is read as Windows-1252. "
                 "If its accented letters look wrong, set data.encoding."

@@ -15,6 +15,7 @@ from shardstrap.data.cells import Spelling
 from shardstrap.data.formats.layout import Layout, Request
 from shardstrap.data.formats.listing import DataFile
 from shardstrap.data.formats.tables import (
+    FOOTER_SEARCH,
     column_names,
     find_header,
     find_spelling,
@@ -87,7 +88,7 @@ def _read_table(file: DataFile, options: Data) -> _Table:
     header = [_as_text(cell) for cell in rows[index]]
     data = [row for row in rows[index + 1 :] if not all(map(_blank, row))]
     if options.footer_rows is None and data:
-        refuse_total([_as_text(cell) for cell in data[-1]], name)
+        refuse_total([list(map(_as_text, row)) for row in data[-FOOTER_SEARCH:]], name)
     data = data[: max(len(data) - (options.footer_rows or 0), 0)]
     # Empty columns around the table are no part of it.
     used = [
@@ -96,7 +97,7 @@ def _read_table(file: DataFile, options: Data) -> _Table:
     if len(used) < len(header):
         header, data = [header[k] for k in used], [[row[k] for k in used] for row in data]
     typed_in = (cell for row in data[:5000] for cell in row if isinstance(cell, str))
-    return _Table(column_names(header), data, find_spelling(typed_in, options, usual=None))
+    return _Table(column_names(header), data, find_spelling(typed_in, options))
 
 
 def _stored(cells: list[Any], decimal: str) -> Any:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import operator
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -36,22 +37,42 @@ COMPARE: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt, ">=": operator.ge,
 }  # fmt: skip
 ARITHMETIC = frozenset(_NUMERIC)
-_WRITTEN_DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}\b|\d{1,2}[A-Za-z]{3}\d{2,4}$")
+WRITTEN_DATE = re.compile(
+    r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b|\d\d?[-/. ]*[A-Za-z]{3,9}[-/. ]*\d{2,4}$"
+    r"|[A-Za-z]{3,9}\.? \d\d?, \d{4}$"
+)
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """Columns by name. On few rows, picking them from a DataFrame costs more than the work."""
+
+    columns: Mapping[str, Any]
+    index: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def frame(self) -> pd.DataFrame:
+        names = pd.Index(list(self.columns), dtype=object)
+        return pd.DataFrame(self.columns, index=self.index, columns=names, copy=False)
 
 
 def column_values(frame: pd.DataFrame, name: str) -> Any:
     """A column as a NumPy array of numbers, booleans or dates, or as a pandas array of text."""
-    series = frame[name]
+    series = frame.columns[name] if isinstance(frame, Arrays) else frame[name]
+    if isinstance(series, np.ndarray):
+        return series
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiubM":
         return series.to_numpy()
     if isinstance(dtype, pd.CategoricalDtype) or dtype == np.dtype(object):
         series = series.astype(object).infer_objects()
     if pd.api.types.is_numeric_dtype(series.dtype):
-        if pd.api.types.is_integer_dtype(series.dtype) and not series.hasnans:
+        if pd.api.types.is_integer_dtype(series.dtype) and not series.isna().any():
             return series.to_numpy(dtype=np.int64)
         return series.to_numpy(dtype=np.float64, na_value=np.nan)
-    return series.array
+    return getattr(series, "array", series)
 
 
 def kind_of(value: Any) -> str:
@@ -63,6 +84,8 @@ def kind_of(value: Any) -> str:
 
 def evaluate(node: Node, frame: pd.DataFrame, states: States | None = None) -> Any:
     """The value of an expression in every row of `frame`."""
+    if node.op == "column":
+        return column_values(frame, node.value)
     with np.errstate(all="ignore"):
         value = _Evaluator(frame, states or {}).value(node)
     return _in_every_row(value, len(frame))
@@ -122,8 +145,11 @@ def _as_date(value: Any, node: Node) -> Any:
             return np.datetime64(pd.Timestamp(value).tz_localize(None), "us")
         except ValueError:
             pass
-    if node.op == "constant":
-        raise DataError(f"{node.value!r} is not a date. Write dates in quotes, as '2024-01-31'.")
+    if not node.columns:
+        shown = repr(node.value) if node.op == "constant" else "A sum of numbers"
+        raise DataError(f"{shown} is not a date. Write dates in quotes, as '2024-01-31'.")
+    if _all_missing(value):
+        return np.full(len(value), np.datetime64("NaT", "us"))
     raise DataError(
         f"{_describe(node)} does not hold dates. If it does in another spelling than 2024-01-31, "
         'set data.date_format, for example "%d/%m/%Y".'
@@ -141,9 +167,16 @@ def _text_as_numbers(value: Any, node: Node) -> Any:
         ) from None
 
 
+def _all_missing(value: Any) -> bool:
+    """A column with no values has no type of its own, so nothing is wrong to compare it with."""
+    return isinstance(value, np.ndarray) and value.dtype.kind == "f" and bool(np.isnan(value).all())
+
+
 def _compare(op: str, left: Any, right: Any, nodes: tuple[Node, ...]) -> Floats:
     sides = [left, right]
     kinds = [kind_of(side) for side in sides]
+    if kinds[0] != kinds[1] and (empty := [side for side in sides if _all_missing(side)]):
+        return np.full(len(empty[0]), np.nan)
     if "date" in kinds:
         sides = [_as_date(side, node) for side, node in zip(sides, nodes, strict=True)]
     elif kinds[0] != kinds[1]:
@@ -152,7 +185,7 @@ def _compare(op: str, left: Any, right: Any, nodes: tuple[Node, ...]) -> Floats:
     elif kinds[0] == "text" and op not in ("==", "!="):
         for side, node in zip(sides, nodes, strict=True):
             # Dates held as text would be ordered by their spelling.
-            if node.op != "constant" and _WRITTEN_DATE.match(_first_text(side) or ""):
+            if node.op != "constant" and WRITTEN_DATE.match(_first_text(side) or ""):
                 _as_date(side, node)
     return _truth(COMPARE[op](*sides), pd.isna(sides[0]) | pd.isna(sides[1]))
 
@@ -210,6 +243,8 @@ class _Evaluator:
     def membership(self, node: Node) -> Floats:
         (subject,) = node.args
         values = _in_every_row(self.value(subject), len(self.frame))
+        if _all_missing(values):
+            return values
         kind, wanted = kind_of(values), list(node.value)
         if kind == "text" and not all(isinstance(item, str) for item in wanted):
             values, kind = _text_as_numbers(values, subject), "number"

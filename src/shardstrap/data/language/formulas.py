@@ -7,8 +7,9 @@ as a placeholder, and is never asked to evaluate anything.
 from __future__ import annotations
 
 import re
+from collections import Counter
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from shardstrap import limits
@@ -55,17 +56,17 @@ class Formula:
     outcome: Factor
     terms: tuple[tuple[Factor, ...], ...]
 
-    @property
+    @cached_property
     def factors(self) -> tuple[Factor, ...]:
         """The distinct factors on the right side."""
         return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
 
-    @property
+    @cached_property
     def variables(self) -> tuple[str, ...]:
         """The columns on the right side."""
         return tuple(dict.fromkeys(name for f in self.factors for name in f.node.columns))
 
-    @property
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """The columns on both sides."""
         return tuple(dict.fromkeys((*self.outcome.node.columns, *self.variables)))
@@ -104,12 +105,17 @@ def _parse(text: str) -> Formula:
     if not terms:
         raise OptionError(f"The formula {excerpt(text)} has no terms. Add a regressor.")
     if max(map(len, terms)) > limits.MAX_INTERACTION_ORDER:
-        raise OptionError(
-            f"The formula {excerpt(text)} interacts more than {limits.MAX_INTERACTION_ORDER} "
-            "variables in one term. Combine some of them into one column."
-        )
+        raise _too_many_crossed(text)
     if any(factor == outcome for term in terms for factor in term):
         raise OptionError(f"{outcome.name!r} is on both sides of {excerpt(text)}. Remove one.")
+    used = {factor for term in terms for factor in term}
+    for word, count in Counter(right).items():
+        if count == 1 and word in factors and factors[word] not in used and "-" in right:
+            raise OptionError(
+                f"In a formula - removes terms, and {excerpt(text)} never adds "
+                f"{factors[word].name}. For a difference, write I(a - b). Put a name with a hyphen "
+                "in backticks."
+            )
     return Formula(text, outcome, terms)
 
 
@@ -124,7 +130,7 @@ def _mask(text: str) -> tuple[list[str], dict[str, Factor]]:
         if match is None:
             hint = _HINTS.get(
                 text[position],
-                "Put arithmetic inside I(), and a name with symbols or a leading digit in backticks.",
+                "Put arithmetic inside I(), and names with symbols or leading digits in backticks.",
             )
             raise OptionError(
                 f"The formula {excerpt(text)} has an unexpected {text[position]!r} at position "
@@ -192,13 +198,14 @@ def _check_placement(token: str, node: Node, *, outermost: bool, defined: bool) 
 
 
 def _check_operators(text: str, words: list[str], factors: dict[str, Factor]) -> None:
-    for before, word, after in zip(["+", *words], words, [*words[1:], "+"], strict=False):
+    padded = ["+", *words, "+", "+"]
+    for before, word, after, last in zip(*(padded[k:] for k in range(4)), strict=False):
         if word in factors and after in factors:
             raise OptionError(
                 f"The formula {excerpt(text)} has no operator between {factors[word].name!r} and "
                 f"{factors[after].name!r}. Add +, or put a name with spaces in backticks."
             )
-        if word in factors and after == "^":
+        if word in factors and (after == "^" or (before, after, last) == ("(", ")", "^")):
             raise OptionError(
                 f"In a formula ^ crosses terms, so it does nothing to {factors[word].name}. "
                 f"For a power, write I({factors[word].name}^2)."
@@ -212,15 +219,20 @@ def _check_operators(text: str, words: list[str], factors: dict[str, Factor]) ->
 
 
 def _expand(text: str, words: list[str]) -> list[tuple[str, ...]]:
-    from formulaic.parser import DefaultFormulaParser  # A fifth of a second to import.
+    if len(words) % 2 and set(words[1::2]) <= {"+"} and all(w[0] == "v" for w in words[::2]):
+        return [(), *((word,) for word in dict.fromkeys(words[::2]))]
+    from formulaic.parser import DefaultFormulaParser  # A fifth of a second, which a sum is spared.
 
     try:
         tree: Any = DefaultFormulaParser().get_ast(" ".join(words))
-        if _expansion_size(tree) > limits.MAX_FORMULA_TERMS:
+        size, order = _expansion_size(tree)
+        if size > limits.MAX_FORMULA_TERMS:
             raise OptionError(
                 f"The formula {excerpt(text)} multiplies out to more than "
                 f"{limits.MAX_FORMULA_TERMS:,} terms. Use fewer interactions."
             )
+        if order > 4 * limits.MAX_INTERACTION_ORDER:  # The bound counts repeated variables.
+            raise _too_many_crossed(text)
         expanded = tree.to_terms()
         terms = [
             tuple(f.expr for f in term.factors) for term in getattr(expanded, "root", expanded)
@@ -236,20 +248,33 @@ def _expand(text: str, words: list[str]) -> list[tuple[str, ...]]:
     return sorted(dict.fromkeys(named), key=bool)
 
 
-def _expansion_size(root: Any) -> int:
-    """A bound on the products that formulaic forms, found before it forms them."""
+def _expansion_size(root: Any) -> tuple[int, int]:
+    """Bounds on the products that formulaic forms and on their length, before it forms them."""
     nodes = [root]
     for node in nodes:
         nodes.extend(getattr(node, "args", ()))
-    sizes: dict[int, int] = {}
+    found: dict[int, tuple[int, int, int]] = {}
     for node in reversed(nodes):
-        parts = [sizes[id(arg)] for arg in getattr(node, "args", ())]
+        parts = [found[id(arg)] for arg in getattr(node, "args", ())] or [(1, 1, 1)]
+        sizes, orders, variables = zip(*parts, strict=True)
         symbol = node.operator.symbol if len(parts) == 2 else "+"
-        if symbol in ("^", "**"):
-            size = max(parts[0], 2) ** int(node.args[1].token)
+        size, order = sum(sizes), max(orders)
+        if symbol == "^":
+            power = int(node.args[1].token)
+            size, order = max(sizes[0], 2) ** power, orders[0] * power
         elif symbol in ("*", ":"):
-            size = parts[0] * parts[1] + (sum(parts) if symbol == "*" else 0)
-        else:
-            size = max(sum(parts), 1)
-        sizes[id(node)] = min(size, limits.MAX_FORMULA_TERMS + 1)
-    return sizes[id(root)]
+            size, order = sizes[0] * sizes[1] + size * (symbol == "*"), sum(orders)
+        elif symbol == "/":  # Nesting crosses a term with all of the other side.
+            order = variables[0] + orders[1]
+        elif symbol not in ("+", "-"):
+            order = orders[0] + variables[1]
+        count = sum(variables)
+        found[id(node)] = (min(size, limits.MAX_FORMULA_TERMS + 1), min(order, count), count)
+    return found[id(root)][:2]
+
+
+def _too_many_crossed(text: str) -> OptionError:
+    return OptionError(
+        f"The formula {excerpt(text)} interacts more than {limits.MAX_INTERACTION_ORDER} "
+        "variables in one term. Combine some of them into one column."
+    )

@@ -10,6 +10,7 @@ from __future__ import annotations
 import ast
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +26,7 @@ _TOKEN = re.compile(
     rf"|(?P<name>{NAME})"
     r"|(?P<symbol>%in%|%%|%/%|\*\*|//|&&|\|\||[<>=!]=|[-+*/%^&|!~<>=(),\[\]])"
 )
+_OTHER_SPACES = re.compile("[\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000]")
 # Replacing the tokens, and not the parsed nodes, gives these the precedence they have in R.
 _SYMBOLS = {
     "^": "**", "%%": "%", "%/%": "//", "%in%": "in",
@@ -113,6 +115,8 @@ def check_length(text: object, what: str) -> None:
     """Refuse anything but a string of reasonable length."""
     if not isinstance(text, str):
         raise OptionError(f"A {what} must be a string, not {type(text).__name__}.")
+    if re.search("[\ud800-\udfff]", text):
+        raise OptionError(f"The {what} holds bytes that are not text. Type it again as UTF-8.")
     if len(text) > limits.MAX_FORMULA_LENGTH:
         raise OptionError(
             f"The {what} has {len(text):,} characters; the limit is "
@@ -147,6 +151,7 @@ def _mask(text: str) -> tuple[str, dict[str, Node]]:
     words: list[str] = []
     leaves: dict[str, Node] = {}
     position = depth = 0
+    products: set[int] = set()  # The depths at which a product is being written.
     while position < len(text):
         match = _TOKEN.match(text, position)
         if match is None:
@@ -161,6 +166,16 @@ def _mask(text: str) -> tuple[str, dict[str, Node]]:
             depth += (token in ("(", "[")) - (token in (")", "]"))
             if depth > limits.MAX_FORMULA_NESTING:
                 raise _too_deep(text)
+            if token in ("%%", "%/%") and depth in products:
+                raise OptionError(
+                    f"In {excerpt(text)}: R applies {token} before * and /, and Python after. "
+                    "Add parentheses."
+                )
+            sign = token in ("+", "-") and (not words or words[-1][0] not in "v)]")
+            if token in ("*", "/"):
+                products.add(depth)
+            elif token not in (")", "]", "^", "**") and not sign:
+                products.discard(depth)
             words.append(_SYMBOLS.get(token, token))
         else:
             words.append(f"v{len(leaves)}")
@@ -168,11 +183,16 @@ def _mask(text: str) -> tuple[str, dict[str, Node]]:
     return " ".join(words), leaves
 
 
+def tidy_label(label: str) -> str:
+    """Text as cells are read: without padding, with plain spaces and composed accents."""
+    return _OTHER_SPACES.sub(" ", unicodedata.normalize("NFC", label)).strip().strip("\ufeff\u200b")
+
+
 def _leaf(kind: str | None, token: str) -> Node:
     if kind == "quoted":
         return Node("column", value=token[1:-1])
     if kind == "string":
-        return Node("constant", value=re.sub(r"""\\(['"\\])""", r"\1", token[1:-1]))
+        return Node("constant", value=tidy_label(re.sub(r"""\\(['"\\])""", r"\1", token[1:-1])))
     if kind == "number":
         exact = token.isdigit() and len(token) <= 19 and int(token) < 2**63
         return Node("constant", value=int(token) if exact else float(token))
@@ -225,6 +245,9 @@ class _Translator:
 
     def comparison(self, tree: ast.Compare, depth: int) -> Node:
         sides = [tree.left, *tree.comparators]
+        # The middle of a < b < c is read twice, so chains inside it would double at every level.
+        if any(isinstance(part, ast.Compare) for side in sides[1:-1] for part in ast.walk(side)):
+            raise self.refuse("write a < b < c as a < b and b < c when b holds a comparison.")
         links = []
         for op, left, right in zip(tree.ops, sides, sides[1:], strict=False):
             first = self.translate(left, depth)
