@@ -35,6 +35,13 @@ def test_a_check_applies_to_every_variant_and_fails_after_the_full_report(projec
     assert (first, low + high) == (low, 240)
 
 
+def test_the_finding_gives_the_range_over_the_variants(project):
+    project.write_config(CONFIG + 'vary.where = { low = "x < 0", high = "x > 0" }')
+    printed = " ".join(project.run().out.split())
+    low, high = (project.variant(k)["headlines"][0]["estimate"] for k in range(2))
+    assert f"\u201clow\u201d; over both, the estimate runs from {low:.3g} to {high:.3g}." in printed
+
+
 def test_a_check_on_a_column_that_does_not_exist_is_a_config_error(project):
     project.write_config(CONFIG + '[[check]]\ncolumn = "lowr"\nmin = 0')
     outcome = project.run()

@@ -73,6 +73,11 @@ def test_a_syntax_error_does_not_quote_a_secret():
     assert "hunter2" not in str(caught.value)
 
 
+def test_a_data_file_in_place_of_the_config_points_to_the_option_for_it():
+    with pytest.raises(OptionError, match="--data"):
+        parse_toml(b"y,x\n1,2\n", "loans.csv")
+
+
 def test_what_is_no_config_is_refused(tmp_path):
     (tmp_path / "big.csv").write_bytes(b"1,2\n" * 300_000)
     (tmp_path / "deep.toml").write_text("a = " + "[" * 5000)

@@ -10,7 +10,7 @@ from markdown_it import MarkdownIt
 
 from shardstrap.results.cells import number_text, text_table
 from shardstrap.results.figures import draw_intervals, figure_bytes, new_figure
-from shardstrap.results.markup import table_csv, table_latex, table_markdown, table_text
+from shardstrap.results.markup import table_csv, table_latex, table_markdown
 from support.toy_result import DrawnResult, ToyResult, toy_result
 
 
@@ -101,13 +101,13 @@ def test_the_summary_keeps_to_the_focus_and_shows_round_points_and_the_highlight
     assert rows[-2:] == [["f", "98.06"], ["groups", "200"]]
 
 
-def test_a_table_too_wide_for_a_terminal_goes_on_below_with_its_keys():
-    table = pd.DataFrame({"term": ["x"], **{f"column_{k:02}": [k] for k in range(14)}})
-    blocks = [block.splitlines() for block in table_text(table, keys=1).split("\n\n")]
-    assert [row.split() for _, row in blocks] == [
-        ["x", *map(str, range(8))],
-        ["x", *map(str, range(8, 14))],
-    ]
+def test_columns_that_would_overflow_a_terminal_are_named_in_the_summary():
+    result = toy_result()
+    extra = [f"conventional_{name}" for name in ("std_error", "lower", "upper")]
+    result.tables["average"][extra] = 0.1
+    lines = result.summary().splitlines()
+    assert "More columns: conventional_lower, conventional_upper" in lines
+    assert max(map(len, lines)) <= 100
 
 
 def test_a_figure_opens_in_pyplot_on_request():

@@ -24,7 +24,7 @@ def print_findings(manifest: Manifest, results: Results) -> None:
         if len(analysis.variants) == 1:
             terminal.say(f"{summary_text(done.popitem()[1], notes=False)}\n")
         else:
-            table = table_text(overlay_table(done), keys=1)
+            table = table_text(overlay_table(done))
             terminal.say(f"{wrap(wording.finding(analysis))}\n\n{table}\n")
     if manifest.previous is not None:
         _heading(f"Since the run of {manifest.previous.date}")

@@ -120,6 +120,8 @@ def _mend(match: re.Match[str]) -> str:
 def _syntax_message(problem: str, text: str, name: str) -> str:
     # The line itself is never quoted back: it may hold a storage key.
     message = f"{name} is not valid TOML: {problem}."
+    if not name.lower().endswith((".toml", ".txt")):
+        return f"{message} Give the config here, and a data file with --data."
     lines = text.rstrip("\n").split("\n")
     position = re.search(r"line (\d+)", problem)
     line = lines[min(int(position[1]), len(lines)) - 1] if position else lines[-1]

@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from shardstrap.results.result import Result
 
 _OPEN_ROWS = 24
-_OPEN_HIGHLIGHT_ROWS = 60
 _MOST_ROWS = 300
 _USUAL_FIGURE_POINTS = 500
 _COLUMN_TITLES = {
@@ -159,7 +158,7 @@ def _tables(result: Result, folder: str) -> list[_Table]:
     for name in dict.fromkeys([*excerpts, *result.tables]):
         table, title = result.tables[name], _table_title(result, name)
         count = f"{len(table):,} rows"
-        if len(table) <= (_OPEN_HIGHLIGHT_ROWS if name in result.highlights else _OPEN_ROWS):
+        if len(table) <= max(_OPEN_ROWS, len(excerpts.get(name, ()))):
             shown.append(_table(title, name, table))
             continue
         if name in excerpts:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from shardstrap.report.changes import headline_pairs, left_interval
 from shardstrap.results.cells import number_text
 
@@ -112,20 +114,18 @@ def finding(analysis: AnalysisRecord) -> str:
     text = f"{first.sentence} That is the variant \u201c{first.label}\u201d"
     if len(done) < 2 or not first.headlines:
         return f"{text}."
-    row = first.headlines[0].row
-    estimates = [
-        headline.estimate
-        for variant in done
-        for headline in variant.headlines
-        if headline.row == row and headline.estimate is not None
-    ]
-    if len(estimates) < len(done):
+    estimates = [{h.row: h.estimate for h in variant.headlines} for variant in done]
+    by_row = [[own.get(headline.row) for own in estimates] for headline in first.headlines]
+    if any(None in row for row in by_row):
         return f"{text}."
-    subject = f"the estimate for {row}" if len(first.headlines) > 1 else "the estimate"
-    low, high = number_text(min(estimates), 3), number_text(max(estimates), 3)
+    values = np.array(by_row, dtype=np.float64)
+    text += "; over both" if len(done) == 2 else f"; over all {len(done):,}"
+    if len(values) > 1:
+        spread = number_text(np.ptp(values, axis=1).max(), 2)
+        return f"{text}, the estimates differ by up to {spread}."
+    low, high = number_text(values.min(), 3), number_text(values.max(), 3)
     span = f"stays at {low}" if low == high else f"runs from {low} to {high}"
-    every = "both" if len(done) == 2 else f"all {len(done):,}"
-    return f"{text}; over {every}, {subject} {span}."
+    return f"{text}, the estimate {span}."
 
 
 def what_changed(variant: VariantRecord) -> str:

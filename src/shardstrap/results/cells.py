@@ -98,18 +98,20 @@ def _column_text(name: str, column: pd.Series[Any], row_decimals: list[int] | No
 def _row_decimals(frame: pd.DataFrame) -> list[int] | None:
     """Choose each row's decimals: three digits of its standard error, else four of its size.
 
-    Estimates without errors or intervals, such as diagnostics, have nothing to line up with.
+    A lone column that has counts among its values, as diagnostics do, is not lined up: None.
     """
     present = [
         position
         for position, name in enumerate(frame.columns)
         if _ESTIMATE_COLUMN.fullmatch(str(name)) and _is_number(frame.iloc[:, position])
     ]
-    if len(present) < 2 or frame.empty:
+    if not present or frame.empty:
         return None
     values = np.abs(frame.iloc[:, present].to_numpy(dtype=np.float64, na_value=np.nan))
     values[~np.isfinite(values)] = 0.0
     sizes = values.max(axis=1)
+    if len(present) == 1 and ((sizes > 1) & (sizes == sizes.round())).any():
+        return None
     names = [frame.columns[position] for position in present]
     errors = values[:, names.index("std_error")] if "std_error" in names else np.zeros(len(frame))
     chosen = [

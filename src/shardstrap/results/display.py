@@ -5,8 +5,8 @@ from __future__ import annotations
 import html
 from typing import TYPE_CHECKING
 
-from shardstrap.results.excerpts import key_columns, main_tables
-from shardstrap.results.markup import one_line, table_html, table_text, wrap
+from shardstrap.results.excerpts import main_tables
+from shardstrap.results.markup import TEXT_WIDTH, one_line, table_html, table_text, wrap
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from shardstrap.results.result import Result
 
 _NOTEBOOK_ROWS = 200
+_ALWAYS_SHOWN = ("estimate", "lower", "upper", "band_lower", "band_upper", "p_value")
 
 
 def describe_run(result: Result) -> str:
@@ -36,10 +37,7 @@ def summary_text(result: Result, *, notes: bool = True) -> str:
     """Return the finding, the main tables, and the notes."""
     blocks = [one_line(f"{result.title}: {describe_run(result)}"), wrap(result.sentence())]
     shown = main_tables(result)
-    blocks += [
-        f"{_caption(result, name, rows)}\n{table_text(rows, len(key_columns(result, name)))}"
-        for name, rows in shown.items()
-    ]
+    blocks += [f"{_caption(result, name, rows)}\n{_fitted(rows)}" for name, rows in shown.items()]
     others = [
         f"{name} ({_rows(len(table))})"
         for name, table in result.tables.items()
@@ -67,6 +65,17 @@ def summary_html(result: Result) -> str:
         parts.append(f"<ul>{''.join(f'<li>{html.escape(n)}</li>' for n in result.notes)}</ul>")
     # The classes stop a notebook's MathJax from reading two dollar signs as a formula.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _fitted(table: pd.DataFrame) -> str:
+    """Return a table as text. Further columns that would overflow a terminal are only named."""
+    names = [str(name) for name in table.columns]
+    least = max((k for k, name in enumerate(names, 1) if name in _ALWAYS_SHOWN), default=len(names))
+    count = len(names)
+    while count > least and len(table_text(table.iloc[:, :count]).split("\n")[0]) > TEXT_WIDTH:
+        count -= 1 + names[count - 1].endswith("_upper")  # An interval's ends go together.
+    text = table_text(table.iloc[:, :count])
+    return f"{text}\n{wrap(', '.join(names[count:]), 'More columns: ')}" if names[count:] else text
 
 
 def _caption(result: Result, name: str, shown: pd.DataFrame) -> str:

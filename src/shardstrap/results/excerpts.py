@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from shardstrap.results.result import Curve, Result
 
 _MOST_ROWS = 30
+_MOST_HIGHLIGHT_ROWS = 60
 # Where to look along a curve, as shares of its range: fewer places if it has many lines.
 _PLACES = ((0, 0.1, 0.25, 0.5, 0.75, 0.9, 1), (0, 0.25, 0.5, 0.75, 1), (0, 0.5, 1))
 
@@ -44,8 +45,11 @@ def main_tables(result: Result) -> dict[str, pd.DataFrame]:
         shown[result.headline_table] = result.tables[result.headline_table]
     if (curve := result.curve) is not None and curve.table in result.tables:
         shown[curve.table] = _points(focused(result, curve.table), curve)
-    shown |= {name: result.tables[name] for name in result.highlights if name in result.tables}
-    return {name: table.head(_MOST_ROWS) for name, table in shown.items() if len(table)}
+    shown = {name: table.head(_MOST_ROWS) for name, table in shown.items()}
+    for name in result.highlights:
+        if name in result.tables:
+            shown[name] = result.tables[name].head(_MOST_HIGHLIGHT_ROWS)
+    return {name: table for name, table in shown.items() if len(table)}
 
 
 def _points(table: pd.DataFrame, curve: Curve) -> pd.DataFrame:

@@ -56,24 +56,9 @@ def escape_latex(text: str) -> str:
     return one_line(text).translate(_LATEX)
 
 
-def table_text(frame: pd.DataFrame, keys: int = 0) -> str:
-    """Return a table in aligned columns, for a terminal.
-
-    A table too wide for one goes on below, where its first ``keys`` columns are repeated.
-    """
-    rows = _aligned(text_table(frame), one_line)
-    widths = [len(cell) + 2 for cell in rows[0]]
-    blocks = [list(range(keys))]
-    for column in range(keys, len(widths)):
-        used = sum(widths[k] for k in blocks[-1])
-        if len(blocks[-1]) > keys and used + widths[column] > TEXT_WIDTH + 2 > 2 * sum(
-            widths[:keys]
-        ):
-            blocks.append(list(range(keys)))
-        blocks[-1].append(column)
-    return "\n\n".join(
-        "\n".join("  ".join(row[k] for k in block).rstrip() for row in rows) for block in blocks
-    )
+def table_text(frame: pd.DataFrame) -> str:
+    """Return a table in aligned columns, for a terminal."""
+    return "\n".join("  ".join(row).rstrip() for row in _aligned(text_table(frame), one_line))
 
 
 def wrap(text: str, first: str = "") -> str:
