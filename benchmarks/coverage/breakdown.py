@@ -1,13 +1,15 @@
 """Coverage of the breakdown bands, on the design of Masten and Poirier's Tables 1 and 2.
 
-python -m benchmarks.coverage.breakdown [paper] [literal] [other] [--simulations 500]
+python -m benchmarks.coverage.breakdown [paper] [literal] [other] [modelled] [--simulations 500]
 """
 
 import argparse
 
 import numpy as np
 import pandas as pd
-from scipy.stats import truncnorm
+from scipy.optimize import brentq
+from scipy.special import expit
+from scipy.stats import norm, truncnorm
 
 import shardstrap as ss
 from shardstrap.methods.breakdown.bounds import Comparison
@@ -17,7 +19,7 @@ from shardstrap.methods.breakdown.margins import allowed_misses, min_area_margin
 
 N, DRAWS = 500, 1000
 SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
-# Every true frontier reaches zero by c = 0.33, so this grid holds all of each.
+# Every true frontier reaches zero by c = 0.4, so this grid holds all of each.
 C = np.linspace(0, 0.4, 50)
 # By step: Table 1's coverage and Table 2's ratio of areas.
 PAPER = {
@@ -84,16 +86,21 @@ def beside_the_paper(simulations):
         show(f"{title}: ours (the paper's), * if over {tolerance} apart", ["Step", *SHARES], rows)
 
 
-def literal_scores(frame, seed, c, truth, step, repaired):
+def resampled(seed):
+    """A simulated sample's support, its estimate of theta, and the bootstrap's."""
+    frame = simulate(N, seed)
+    support, atom = Support.of_rows(frame.y.to_numpy(), frame.x.to_numpy(), 2)
+    weights = ss.Resampling(DRAWS, seed, "multinomial").matrix(N).T[np.argsort(atom)]
+    masses = np.ones((N, 1)), np.ascontiguousarray(weights)
+    return support, *(Distributions.from_masses(mass, support)[0] for mass in masses)
+
+
+def literal_scores(support, centre, drawn, c, truth, step, repaired):
     """Score the band of equations 14 and 16 with nothing added.
 
     If `repaired`, the perturbed CDFs are clipped and rearranged and the frontier is kept in
     [0, 1]; otherwise neither is.
     """
-    support, atom = Support.of_rows(frame.y.to_numpy(), frame.x.to_numpy(), 2)
-    weights = ss.Resampling(DRAWS, seed, "multinomial").matrix(N).T[np.argsort(atom)]
-    centre, _ = Distributions.from_masses(np.ones((N, 1)), support)
-    drawn, _ = Distributions.from_masses(np.ascontiguousarray(weights), support)
     moved = drawn.extrapolate(centre, step, support)
     if not repaired:
         cdf = centre.cdf + step * (drawn.cdf - centre.cdf)
@@ -121,32 +128,40 @@ def pairs(scores):
 
 
 def literal_readings(simulations):
-    rows = []
-    for top, repaired, steps in ((0.4, True, (1, 2, 4)), (0.15, False, (1, 2, 4, 6))):
+    readings = []
+    for top, repaired, steps in (0.4, True, [2.0]), (0.15, False, [2.0, 4.0, 6.0]):
         c = np.linspace(0, top, 50)
         truth = by_share(population(c), "estimate")
-        for step in steps:
-            scores = [
-                literal_scores(simulate(N, s), s, c, truth, float(step), repaired)
-                for s in range(simulations)
-            ]
-            rows.append([f"0 to {top}", "yes" if repaired else "no", step, *pairs(scores)])
+        readings += [(c, truth, step, repaired) for step in steps]
+    scores = [
+        [literal_scores(*sample, *reading) for reading in readings]
+        for sample in map(resampled, range(simulations))
+    ]
+    rows = [
+        [f"0 to {c[-1]}", "yes" if repaired else "no", f"{step:g}", *pairs(found)]
+        for (c, _, step, repaired), found in zip(readings, np.swapaxes(scores, 0, 1), strict=True)
+    ]
     show("Equation 14 alone: coverage, area ratio", ["c", "Clipped", "Step", *SHARES], rows)
 
 
 def other_bands(simulations):
     truth, rows, covered = population(), [], []
-    for band in ("min_area", "constant", "smooth"):
+    for band, thinning in {"min_area": 1, "constant": 2, "smooth": 5}.items():
         scores = []
-        for s in range(simulations):
+        for s in range(simulations // thinning):
             result = analyse(simulate(N, s), s, draws=500, scheme="exponential", band=band)
             scores.append(score(result, truth))
             if band == "min_area":
                 covered.append(other_intervals(result, truth))
-        rows.append([band, *pairs(scores)])
-    show("Default resampling and step: coverage, area ratio", ["Band", *SHARES], rows)
+        rows.append([band, len(scores), *pairs(scores)])
+    head = ["Band", "Simulations", *SHARES]
+    show("Default resampling and step: coverage, area ratio", head, rows)
+    show_intervals("Other intervals", covered)
+
+
+def show_intervals(title, covered):
     shares = pd.DataFrame(covered).mean()
-    show("Other intervals", ["Interval", "Coverage"], [(k, f"{v:.3f}") for k, v in shares.items()])
+    show(title, ["Interval", "Coverage"], [(name, f"{v:.3f}") for name, v in shares.items()])
 
 
 def other_intervals(result, truth):
@@ -159,8 +174,46 @@ def other_intervals(result, truth):
     return covered
 
 
+def true_half_width(c):
+    """Half the width of the ATE's bounds for normal noise and a propensity of expit(w)."""
+    tau = (np.arange(20_000) + 0.5) / 20_000
+    p = expit(np.linspace(-0.98, 0.98, 50))[:, None]
+    rank = np.minimum(tau + c / p * np.minimum(tau, 1 - tau), tau / p)
+    # By symmetry the untreated arm adds as much as the treated.
+    return 2 * norm.ppf(rank).mean()
+
+
+def modelled_covariates(simulations):
+    c, effect, covered = np.linspace(0, 0.2, 5), 0.5, []
+    truth = (effect + np.outer([true_half_width(value) for value in c], [-1, 1])).ravel()
+    point = brentq(lambda value: true_half_width(value) - effect, 0, 0.25)
+    for s in range(simulations * 2 // 5):
+        generator = np.random.default_rng(s)
+        w = generator.uniform(-1, 1, N // 2)
+        x = generator.random(len(w)) < expit(w)
+        frame = pd.DataFrame({"y": generator.normal(effect * x + w), "x": x, "w": w})
+        options = {"covariates": ["w"], "c": c, "resampling": ss.Resampling(100, s)}
+        tables = ss.breakdown(frame, outcome="y", treatment="x", **options).tables
+        ate = tables["ate"].assign(truth=truth)
+        covered.append(
+            {
+                "breakdown_point, lower bound": tables["breakdown_point"].lower[0] <= point,
+                "ate, pointwise": ate.eval("lower <= truth <= upper").mean(),
+                "ate, band holds both bounds at every c": all(
+                    ate.eval("band_lower <= truth <= band_upper")
+                ),
+            }
+        )
+    show_intervals(f"Modelled covariates: N = {N // 2}, {len(covered)} simulations", covered)
+
+
 if __name__ == "__main__":
-    studies = {"paper": beside_the_paper, "literal": literal_readings, "other": other_bands}
+    studies = {
+        "paper": beside_the_paper,
+        "literal": literal_readings,
+        "other": other_bands,
+        "modelled": modelled_covariates,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; default all")
     parser.add_argument("--simulations", type=int, default=500)

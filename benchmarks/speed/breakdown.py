@@ -1,19 +1,17 @@
 """Breakdown frontiers against a NumPy loop over draws and c, the only peer that there is.
 
-python -m benchmarks.speed.breakdown [loop] [auto] [large] [--quick]
+python -m benchmarks.speed.breakdown [loop] [auto] [large]
 """
 
-import argparse
-import subprocess
-import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import shardstrap as ss
 from benchmarks.coverage.breakdown import SHARES, C, simulate
-from benchmarks.harness import Table, measure
+from benchmarks.harness import measure, measure_apart, run_parts
 
 STEP = 2.0
 TAUS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -86,69 +84,54 @@ def run(data, draws, compute=None, **options):
 
 def check(result, peer):
     for name, draws in peer.items():
-        np.testing.assert_allclose(result.draws[name], draws.reshape(len(draws), -1), atol=1e-7)
+        ours = result.draws[name][: len(draws)]
+        np.testing.assert_allclose(ours, draws.reshape(len(draws), -1), atol=1e-7)
 
 
-def against_the_loop(table, quick):
-    frame, draws = simulate(2000, 0), 100 if quick else 1000
-    work = f"N = 2,000, 50 values of c, 5 shares, {draws:,} draws: our whole call against"
-    for what, every_table in (
-        ("the frontier", False),
-        ("the frontier, ATE, QTE and share who gain", True),
-    ):
+def loop(table, peer_draws=250):
+    frame = simulate(2000, 0)
+    for what, every_table in ("the frontier alone", False), ("the frontier and the bounds", True):
         table.compare(
-            f"{work} the loop's draws of {what}",
-            lambda: run(frame, draws, ss.Compute(workers=1)),
-            lambda every_table=every_table: numpy_loop(frame, draws, every_table),
+            "N = 2,000, 50 values of c, 5 shares, 1,000 draws: our whole call, with every table "
+            f"and band, against a loop that draws {what} (timed on {peer_draws} draws)",
+            partial(run, frame, 1000, ss.Compute(workers=1)),
+            partial(numpy_loop, frame, peer_draws, every_table),
             check,
             required=15,
             goal=50,
+            scale=1000 / peer_draws,
         )
 
 
-def automatic_step(table, quick):
+def auto(table, simulations=500):
     # The paper's application has 448 rows in four cells.
-    frame, simulations = simulate(448, 0).assign(cell=np.arange(448) % 4), 8 if quick else 500
-    options = {"cells": ["cell"], "step": "auto", "compute": ss.Compute(workers=2)}
-    run(frame, 10, simulations=1, **options)
+    frame = simulate(448, 0).assign(cell=np.arange(448) % 4)
+    job = partial(run, frame, compute=ss.Compute(workers=2), cells=["cell"], step="auto")
+    job(10, simulations=1)
     table.add(
         f'step="auto": N = 448 in 4 cells, 8 steps, {simulations} x 1,000 draws, two cores',
-        measure(lambda: run(frame, 1000, simulations=simulations, **options)),
+        measure(partial(job, 1000, simulations=simulations)),
         "under 5 minutes",
     )
 
 
-def large_sample(table, quick):
-    parts, draws = (1, 32) if quick else (10, 500)
+def run_folder(folder, draws):
+    result = run(folder, draws, ss.Compute(memory="1GB", workers=1))
+    return f"{result.provenance['plan']['layout']}. {result.notes[-1]}"
+
+
+def large(table, millions=10, draws=500):
+    run(simulate(500, 0), 8)
     with tempfile.TemporaryDirectory() as folder:
-        for part in range(parts):
+        for part in range(millions):
             simulate(1_000_000, part).to_parquet(Path(folder) / f"part-{part}.parquet")
-        # A fresh process, so that the peak memory is the analysis's own.
-        command = [sys.executable, "-m", __spec__.name, "--measure", folder, str(draws)]
-        figure = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        measured = measure_apart(run_folder, folder, draws)
     table.add(
-        f'{parts} million rows of Parquet, {draws} draws, memory="1GB", one worker', figure.strip()
+        f'{millions} million rows of Parquet, {draws} draws, memory="1GB", one worker',
+        f"{measured}, {measured.value}",
+        "grid error under 2% of the band's width",
     )
 
 
-def measure_folder(folder, draws):
-    run(simulate(500, 0), 8)
-    measured = measure(lambda: run(folder, int(draws), ss.Compute(memory="1GB", workers=1)))
-    result = measured.value
-    print(f"{measured}, {result.provenance['plan']['layout']}. {result.notes[-1]}")
-
-
 if __name__ == "__main__":
-    parts = {"loop": against_the_loop, "auto": automatic_step, "large": large_sample}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default all")
-    parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
-    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.measure:
-        measure_folder(*arguments.measure)
-    else:
-        results = Table("Breakdown frontiers")
-        for name in arguments.parts or parts:
-            parts[name](results, arguments.quick)
-        results.print()
+    run_parts("Breakdown frontiers", __doc__, [loop, auto, large])

@@ -55,63 +55,59 @@ def tail_share(p: float, c: float) -> float:
     return (1.0 - flat) / max(steep_slope(p, c) - flat, SLACK)
 
 
-@inlined
-def _first_reaching(cdf: Floats, first: int, stop: int, target: float) -> int:
-    """The first atom in ``first:stop`` whose CDF exceeds ``target``, or else the last."""
-    size = stop - first
-    while size > 1:
-        half = size >> 1
-        first += half * (cdf[np.uint64(first + half - 1)] <= target)
-        size -= half
-    return first
+@compiled
+def _first_reaching(cdf: Floats, ranks: Floats, found: NDArray[np.uint64]) -> None:
+    """For each of ``ranks``, the first atom whose CDF reaches it, or else the last."""
+    for i in range(len(ranks)):
+        found[i] = 0
+    # All the binary searches advance together, so none waits for its own last load.
+    left = len(cdf)
+    while left > 1:
+        half = np.uint64(left >> 1)
+        for i in range(len(ranks)):
+            found[i] += half * np.uint64(cdf[found[i] + half - np.uint64(1)] < ranks[i])
+        left -= left >> 1
 
 
-@inlined
-def _mean_bound(
-    values: Floats,
-    cdf: Floats,
-    area: Floats,
-    first: int,
-    stop: int,
-    p: float,
-    c: float,
-    upper: bool,
-) -> float:
-    """Bound a potential outcome's mean: a blend of its arm's mean and a tail's mean.
-
-    ``area`` is the integral of the quantile function up to each atom's CDF.
-    """
-    flat, tail, mean = flat_slope(p, c), tail_share(p, c), area[stop - 1]
-    target = min(1.0 - tail, 1.0 - SLACK) if upper else tail
-    atom = _first_reaching(cdf, first, stop, target)
-    tail_mean = values[atom]
-    if tail > SLACK:
-        if upper:
-            tail_mean += (mean - area[atom] - (1.0 - cdf[atom]) * values[atom]) / tail
-        elif atom > first:
-            tail_mean += (area[atom - 1] - cdf[atom - 1] * values[atom]) / tail
-    return flat * mean + (1.0 - flat) * tail_mean
-
-
-@inlined
-def _potential_means(
+@compiled
+def _mean_bounds(
     values: Floats,
     starts: Integers,
     cdf: Floats,
     area: Floats,
     propensity: Floats,
     cell_share: Floats,
-    c: float,
-    upper: bool,
-) -> tuple[float, float]:
-    """The treated and untreated means whose difference is the ATE's upper or lower bound."""
-    treated = untreated = 0.0
-    for zero in range(0, len(propensity), 2):
-        first, middle, stop = starts[zero], starts[zero + 1], starts[zero + 2]
-        share, p, q = cell_share[zero], propensity[zero], propensity[zero + 1]
-        untreated += share * _mean_bound(values, cdf, area, first, middle, p, c, not upper)
-        treated += share * _mean_bound(values, cdf, area, middle, stop, q, c, upper)
-    return treated, untreated
+    c: Floats,
+    ranks: Floats,
+    found: NDArray[np.uint64],
+    means: Floats,
+) -> None:
+    """Bound the potential outcomes' ``means`` (arm, side, C); ``ranks`` and ``found`` are scratch.
+
+    Each bound blends its arm's mean with the mean of one tail. ``area`` is the integral of the
+    quantile function up to each atom's CDF.
+    """
+    count = len(c)
+    for arm in range(2):
+        for k in range(count):
+            means[arm, 0, k] = means[arm, 1, k] = 0.0
+    for segment in range(len(propensity)):
+        first, stop, p = starts[segment], starts[segment + 1], propensity[segment]
+        for k in range(count):
+            # A tail of no size stands for the smallest or largest outcome that has weight.
+            ranks[k] = max(tail_share(p, c[k]), SLACK)
+            ranks[count + k] = 1.0 - ranks[k]
+        _first_reaching(cdf[first:stop], ranks[: 2 * count], found)
+        mean, share = area[stop - 1], cell_share[segment]
+        for k in range(count):
+            low, high = first + np.int64(found[k]), first + np.int64(found[count + k])
+            lowest, highest, flat = values[low], values[high], flat_slope(p, c[k])
+            if ranks[k] > SLACK:
+                highest += (mean - area[high] - (1.0 - cdf[high]) * highest) / ranks[k]
+                if low > first:
+                    lowest += (area[low - 1] - cdf[low - 1] * lowest) / ranks[k]
+            means[segment & 1, 0, k] += share * (flat * mean + (1.0 - flat) * lowest)
+            means[segment & 1, 1, k] += share * (flat * mean + (1.0 - flat) * highest)
 
 
 @compiled
@@ -131,44 +127,50 @@ def average_effect_bounds(
     """Fill ``ate`` and ``att`` (R, C, 2), lower side first, and the breakdown ``point`` (R,).
 
     The point is the smallest c at which the ATE bound reaches ``threshold``, from above if
-    ``at_least`` and otherwise from below; it is 1 if the bound never does.
+    ``at_least`` and otherwise from below; it is 1 if the bound never does. ``c`` must run
+    from 0 to 1.
     """
-    area = np.empty(len(values))
-    cells = (len(starts) - 1) // 2
-    sign = 1.0 if at_least else -1.0
+    area, means, level = np.empty(len(values)), np.empty((2, 2, len(c))), np.empty(1)
+    ranks, found = np.empty(2 * len(c)), np.empty(2 * len(c), np.uint64)
+    sign, side = (1.0, 0) if at_least else (-1.0, 1)
     for r in range(cdf.shape[0]):
-        row = cdf[r]
-        for segment in range(2 * cells):
+        row, p, shares = cdf[r], propensity[r], cell_share[r]
+        treated_share = outcome_mean = 0.0
+        for segment in range(len(p)):
             total = before = 0.0
-            for atom in range(starts[segment], starts[segment + 1]):
+            for atom in range(np.uint64(starts[segment]), np.uint64(starts[segment + 1])):
                 total += values[atom] * (row[atom] - before)
                 area[atom], before = total, row[atom]
-        treated_share = outcome_mean = 0.0
-        for segment in range(2 * cells):
-            share = cell_share[r, segment] * propensity[r, segment]
-            outcome_mean += share * area[starts[segment + 1] - 1]
-            treated_share += share * (segment & 1)
+            outcome_mean += shares[segment] * p[segment] * total
+            treated_share += shares[segment] * p[segment] * (segment & 1)
 
-        p, q = propensity[r], cell_share[r]
-        for i in range(2 * len(c)):
-            one, zero = _potential_means(values, starts, row, area, p, q, c[i >> 1], i & 1 == 1)
-            ate[r, i >> 1, i & 1] = one - zero
-            att[r, i >> 1, i & 1] = (outcome_mean - zero) / treated_share
+        _mean_bounds(values, starts, row, area, p, shares, c, ranks, found, means)
+        holding = 0
+        for k in range(len(c)):
+            for end in range(2):
+                ate[r, k, end] = means[1, end, k] - means[0, 1 - end, k]
+                att[r, k, end] = (outcome_mean - means[0, 1 - end, k]) / treated_share
+            if holding == k and sign * (ate[r, k, side] - threshold) > 0.0:
+                holding += 1
+        if holding == 0 or holding == len(c):
+            point[r] = 1.0 if holding else 0.0
+            continue
 
-        # Regula falsi, Illinois variant, after a look at both ends.
-        low, high, above, below, last, level = 0.0, 1.0, 0.0, 0.0, 0, 0.0
-        for trial in range(_MOST_TRIALS):
-            one, zero = _potential_means(values, starts, row, area, p, q, level, not at_least)
-            slack = sign * (one - zero - threshold)
-            if slack > 0.0:
-                low, above, below, last = level, slack, below * (0.5 if last > 0 else 1.0), 1
-            else:
-                high, below, above, last = level, slack, above * (0.5 if last < 0 else 1.0), -1
+        # Regula falsi, Illinois variant, between the two grid points that bracket the root.
+        low, above = c[holding - 1], sign * (ate[r, holding - 1, side] - threshold)
+        high, below, last = c[holding], sign * (ate[r, holding, side] - threshold), 0
+        for _ in range(_MOST_TRIALS):
             if high - low < SLACK:
                 break
             # Staying off the ends closes the bracket, even where the bound is flat.
             fraction = min(max(above / (above - below), 1e-3), 1.0 - 1e-3)
-            level = 1.0 if trial == 0 else low + (high - low) * (fraction if below else 0.5)
+            level[0] = low + (high - low) * (fraction if below else 0.5)
+            _mean_bounds(values, starts, row, area, p, shares, level, ranks, found, means)
+            slack = sign * (means[1, side, 0] - means[0, 1 - side, 0] - threshold)
+            if slack > 0.0:
+                low, above, below, last = level[0], slack, below * (0.5 if last > 0 else 1.0), 1
+            else:
+                high, below, above, last = level[0], slack, above * (0.5 if last < 0 else 1.0), -1
         point[r] = high
 
 
@@ -256,15 +258,7 @@ def single_cell_quantile_bounds(
                 tau, i = taus[t] - SLACK, 2 * (k * len(taus) + t)
                 ranks[i] = max(steep * tau, 1.0 - flat * (1.0 - tau))
                 ranks[i + 1] = min(1.0 - steep * (1.0 - tau), flat * tau)
-        # All the binary searches advance together, so none waits for its own last load.
-        for i in range(size):
-            found[i] = 0
-        left = len(values)
-        while left > 1:
-            half = np.uint64(left >> 1)
-            for i in range(size):
-                found[i] += half * np.uint64(row[found[i] + half - np.uint64(1)] < ranks[i])
-            left -= left >> 1
+        _first_reaching(row, ranks, found)
         bounds = out[r].reshape(size)
         for i in range(size):
             bounds[i] = values[found[i]]

@@ -3,10 +3,12 @@
 import numpy as np
 
 from shardstrap.kernels.dependence_bounds import SLACK, Floats, Integers
-from shardstrap.kernels.jit import compiled
+from shardstrap.kernels.jit import compiled, inlined
 
 # Rounds of neighbour swaps that cost about as much as a general sort.
 SWAP_ROUNDS = 96
+# Loops are padded to a multiple of this, which spares them a scalar tail.
+_VECTOR = 16
 
 
 @compiled
@@ -41,23 +43,12 @@ def segment_cdfs(masses: Floats, starts: Integers, cdf: Floats, totals: Floats) 
                     row[atom] /= total
 
 
-@compiled
+@inlined
 def _extrapolate(centre: float, value: float, step: float) -> float:
     value = centre + step * (value - centre)
     # The bounds jump at 0 and 1 when c >= p, so rounding must not decide the side.
     value = 0.0 if value < SLACK else value
     return 1.0 if value > 1.0 - SLACK else value
-
-
-@compiled
-def _order_pairs(low: Floats, high: Floats) -> int:
-    """Put the smaller of each pair in ``low``, and count the swaps."""
-    swaps = 0
-    for i in range(len(high)):
-        first, second = low[i], high[i]
-        swaps += first > second
-        low[i], high[i] = min(first, second), max(first, second)
-    return swaps
 
 
 @compiled
@@ -69,21 +60,34 @@ def extrapolate_cdfs(
     The result is nearly in order already, so odd-even transposition, which has no branches,
     sorts it in a few rounds. ``unsorted`` (R, segments) flags where it gave up.
     """
-    evens, odds = np.empty(len(centre) // 2 + 1), np.empty(len(centre) // 2 + 1)
+    # Swaps in place would compile to masked stores, which are slow: each half of a round
+    # writes to the other pair of arrays.
+    size = len(centre) // 2 + 2 * _VECTOR
+    evens, odds, lows, highs = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     for r in range(cdf.shape[0]):
         for segment in range(len(starts) - 1):
             first, stop = starts[segment], starts[segment + 1]
             base, source, target = centre[first:stop], cdf[r, first:stop], out[r, first:stop]
-            for atom in range(len(target)):
-                target[atom] = _extrapolate(base[atom], source[atom], step)
             # The last value is 1 and in its place, so an odd one out can be left alone.
             half = len(target) // 2
+            padded = -(-half // _VECTOR) * _VECTOR
             for i in range(half):
-                evens[i], odds[i] = target[2 * i], target[2 * i + 1]
+                evens[i] = _extrapolate(base[2 * i], source[2 * i], step)
+                odds[i] = _extrapolate(base[2 * i + 1], source[2 * i + 1], step)
+            for i in range(half, padded + 1):
+                evens[i] = odds[i] = lows[i] = 1.0
             swaps = rounds = 1
             while swaps and rounds <= SWAP_ROUNDS:
-                swaps = _order_pairs(evens, odds[:half]) + _order_pairs(odds, evens[1:half])
+                for i in range(padded):
+                    left, right = evens[i], odds[i]
+                    lows[i], highs[i] = min(left, right), max(left, right)
+                evens[0], swaps = lows[0], 0
+                for i in range(padded):
+                    left, right = highs[i], lows[i + 1]
+                    odds[i], evens[i + 1] = min(left, right), max(left, right)
+                    swaps += left > right
                 rounds += 1
+            target[-1] = 1.0
             for i in range(half):
                 target[2 * i], target[2 * i + 1] = evens[i], odds[i]
             unsorted[r, segment] = swaps

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
+
 from support.breakdown_reference import Plain, column, lower_cdf, random_study, run, upper_cdf
 
 C = [0, 0.03, 0.2, 0.35, 0.5, 0.8, 1]

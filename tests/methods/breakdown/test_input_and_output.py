@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.breakdown_reference import assert_same_results, column, random_study, run
 
 import shardstrap as ss
+from support.breakdown_reference import assert_same_results, column, random_study, run
 
 FRAME = random_study(1, rows=120)
 
@@ -95,3 +95,6 @@ def test_a_saved_result_draws_every_figure_with_the_benchmarks_on_it(tmp_path):
         assert list(mark.get_xdata()) == [change]
     frontier = figures["frontier"].axes[0].lines[0]
     assert_allclose(frontier.get_ydata(), result.tables["frontier"].estimate)
+    assert_allclose(loaded.plot().axes[0].lines[0].get_ydata(), frontier.get_ydata())
+    assert loaded.curve.x_limits == figures["frontier"].axes[0].get_xlim()
+    assert loaded.captions.keys() == loaded.keys.keys()

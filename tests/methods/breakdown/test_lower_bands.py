@@ -5,11 +5,12 @@ from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.special import softmax
 from scipy.stats import norm
-from support.breakdown_reference import Plain, column, lower_cdf, random_study, run, upper_cdf
 
 import shardstrap as ss
 from shardstrap.methods.breakdown.distributions import Distributions, Support
+from shardstrap.methods.breakdown.frontier import Conclusion
 from shardstrap.methods.breakdown.margins import band_margins, min_area_margins
+from support.breakdown_reference import Plain, column, lower_cdf, random_study, run, upper_cdf
 
 C = [0, 0.05, 0.1, 0.2, 0.4]
 
@@ -150,6 +151,17 @@ def test_the_band_covers_where_the_frontier_drops_steeply():
     results = (run(shifted_normals(400, seed), draws=192, **options) for seed in range(40))
     covered = [(column(r, "frontier", "band_lower") <= truth).all(axis=1) for r in results]
     assert np.mean(covered, axis=0).min() >= 0.85
+
+
+def test_a_draw_counts_even_where_the_cap_at_one_hides_its_error():
+    # Bounds of 0.9 and 0.45 put the frontier of a half at 0.89. Every draw puts it at 2.
+    estimate, drawn = (np.reshape([0.9, free], (1, 2, 1, 1)) for free in (0.45, 0.7))
+    conclusion, draws = Conclusion((1,), np.array([[0.5]])), np.repeat(drawn, 20, axis=-1)
+    mirrored = np.repeat(estimate, 20, axis=-1)
+    band = conclusion.lower_bands(
+        estimate, draws, mirrored, step=2, c=np.zeros(1), level=0.95, constant=True
+    )
+    assert band.item() == pytest.approx(8 / 9 - (2 - 8 / 9) / 2)
 
 
 def test_an_overwhelming_effect_keeps_its_whole_region():

@@ -3,11 +3,11 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from support.breakdown_reference import column, run
 
 import shardstrap as ss
 from shardstrap.methods.breakdown.modelled import QUANTILE_STEPS
 from shardstrap.models.quantile import solve_quantiles
+from support.breakdown_reference import column, run
 
 C = [0, 0.07, 0.3, 0.6, 1]
 

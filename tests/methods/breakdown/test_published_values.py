@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import truncnorm
+
 from support.breakdown_reference import column, run
 
 

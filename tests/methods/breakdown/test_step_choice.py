@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
-from support.breakdown_reference import assert_same_results, column, random_study, run
 
 import shardstrap as ss
 from shardstrap.engine.workspace import Workspace
@@ -13,6 +12,7 @@ from shardstrap.methods.breakdown.atoms import Rows
 from shardstrap.methods.breakdown.bandwidth import cdf_bandwidth
 from shardstrap.methods.breakdown.options import BreakdownOptions
 from shardstrap.methods.breakdown.step_choice import SmoothedPopulation
+from support.breakdown_reference import assert_same_results, column, random_study, run
 
 AUTO = {"step": "auto", "simulations": 10, "draws": 40, "c": [0, 0.05, 0.1], "shares": [0.25, 0.5]}
 

@@ -117,7 +117,7 @@ def breakdown(
     >>> result.tables["frontier"].round(2)[["share", "c", "estimate"]]
        share    c  estimate
     0    0.5  0.0      0.67
-    1    0.5  0.1      0.55
+    1    0.5  0.1      0.63
     """
     options = BreakdownOptions.parse(
         outcome=outcome,

@@ -24,8 +24,8 @@ def average_effects(
     theta: Distributions, support: Support, c: Floats, threshold: float, at_least: bool
 ) -> AverageEffects:
     """Equation 6, the matching bounds for the treated, and the ATE's breakdown point."""
-    shape = (len(theta.cdf), len(c), 2)
-    effects = AverageEffects(np.empty(shape), np.empty(shape), np.empty(shape[0]))
+    ate, att = np.empty((2, len(theta.cdf), len(c) + 2, 2))
+    point = np.empty(len(theta.cdf))
     # Effects do not depend on the outcome's level, and sums of centred values lose less.
     centred = support.values - support.values[support.starts[1] // 2]
     kernel.average_effect_bounds(
@@ -34,12 +34,14 @@ def average_effects(
         theta.cdf,
         theta.propensity,
         theta.cell_share,
-        c,
+        np.concatenate([[0.0], c, [1.0]]),
         threshold,
         at_least,
-        *effects,
+        ate,
+        att,
+        point,
     )
-    return effects
+    return AverageEffects(ate[:, 1:-1], att[:, 1:-1], point)
 
 
 def quantile_effects(theta: Distributions, support: Support, c: Floats, taus: Floats) -> Floats:

@@ -12,7 +12,7 @@ _NSW = """\
 path = "nsw.csv"
 
 [resampling]
-draws = 1000
+draws = 500
 seed = 1
 
 # Frontiers for "at least this share gain", comparing men alike in marriage and schooling.

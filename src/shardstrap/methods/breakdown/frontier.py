@@ -60,16 +60,24 @@ class Conclusion:
             for lead in self.leads
         ]
 
+    def _ratios(self, gains: Floats, share: int) -> Floats:
+        """Equation 13 for each side, (sides, C, B): the frontier before it is kept in [0, 1]."""
+        # Smoothed gains have a second, higher, value at t = 0 for the denominator.
+        ratios = gains[:, 0] - (self.floors[share, :, None, None] - SLACK)
+        ratios /= np.maximum(gains[:, -2] - gains[:, -1], 1e-200)
+        return np.asarray(ratios)
+
+    def _capped(self, ratios: Floats) -> Floats:
+        """Equation 12, for the side that fails first."""
+        if self.kappa is not None:
+            capped = smooth_clip(ratios, self.kappa)
+            return np.asarray(-np.logaddexp.reduce(-self.kappa * capped, axis=0) / self.kappa)
+        lowest = ratios[0] if len(ratios) == 1 else ratios.min(axis=0)
+        return np.asarray(np.clip(lowest, 0.0, 1.0))
+
     def frontier(self, gains: Floats, share: int) -> Floats:
         """The largest t at which the conclusion about one of the shares holds, (C, B)."""
-        # Smoothed gains have a second, higher, value at t = 0 for the denominator.
-        slack = gains[:, 0] - (self.floors[share, :, None, None] - SLACK)
-        slack /= np.maximum(gains[:, -2] - gains[:, -1], 1e-200)
-        if self.kappa is not None:
-            capped = smooth_clip(slack, self.kappa)
-            return np.asarray(-np.logaddexp.reduce(-self.kappa * capped, axis=0) / self.kappa)
-        lowest = slack[0] if len(slack) == 1 else slack.min(axis=0)
-        return np.asarray(np.clip(lowest, 0.0, 1.0, out=lowest))
+        return self._capped(self._ratios(gains, share))
 
     def frontiers(self, gains: Floats) -> Floats:
         """The frontier of every share, (shares, C, B)."""
@@ -92,11 +100,11 @@ class Conclusion:
     ) -> Floats:
         """Each share's band, (shares, C), from gains at the estimate, the step and the mirror.
 
-        A draw's deviation is the largest of three that agree in the limit wherever the
-        frontier is smooth. The first is equation 14. It sees nothing on a flat stretch just
-        short of a drop, or at the cap of 1, and alone gives bands that cover far less often
-        than their level. The second takes the derivative of the bounds before their ratio is
-        capped. The third is the fall in the frontier when the draw is mirrored.
+        Each draw says how low the true frontier would be had the estimate erred as the draw
+        does. That is worked out in three ways, which agree in the limit wherever the frontier
+        is smooth, and the lowest counts. The first is equation 14, applied before the cap at 1
+        can hide an error. The second applies it to the bounds, before their ratio is taken.
+        The third mirrors the draw, and alone sees a drop just beyond a flat stretch.
         """
         allowed = allowed_misses(stepped.shape[-1], level)
         reflected = estimate - (stepped - estimate) / step
@@ -108,12 +116,16 @@ class Conclusion:
             if not len(live):
                 continue
             points = slice(live[-1] + 1)
-            rise = (self.frontier(stepped[:, :, points], share) - centre[points]) / step
-            lowest = np.minimum(
-                self.frontier(reflected[:, :, points], share),
-                self.frontier(mirrored[:, :, points], share),
+            # At this ceiling a draw already takes any frontier to 0. Without one, a denominator
+            # near zero would empty the band of an overwhelming effect.
+            ratios, moved = (
+                np.clip(self._ratios(gains[:, :, points], share), 0.0, 1.0 + step)
+                for gains in (estimate, stepped)
             )
-            deviations = np.maximum(rise, centre[points] - lowest)
+            lowest = ratios - (moved - ratios) / step
+            for gains in (reflected, mirrored):
+                np.minimum(lowest, self._ratios(gains[:, :, points], share), out=lowest)
+            deviations = centre[points] - self._capped(lowest)
             margins = band_margins(deviations, _widths(c)[points], allowed, constant=constant)
             bands[share, points] = np.maximum(centre[points, 0] - margins, 0.0)
         # The true frontier never rises with c, so a floor at one c is a floor to its left.

@@ -27,11 +27,12 @@ if TYPE_CHECKING:
 
     from shardstrap.results.result import Result
 
-_C_LABEL = "c: selection on unobservables"
-_T_LABEL = "t: share free to change rank"
+C_LABEL = "c: selection on unobservables"
+T_LABEL = "t: share free to change rank"
 _MOST_PANELS = 12
 _MOST_BENCHMARKS = 7
 _MARKERS = "^sDvPXo"
+_BLUE, _LIGHT_BLUE, _LIGHT_GREY = "#7FB8D8", "#CCE3F0", "#ECEEF1"
 
 
 def _benchmarks(result: Result) -> pd.DataFrame:
@@ -45,11 +46,13 @@ def _reach(result: Result, of_interest: float) -> float:
     return float(c[min(max(int(np.searchsorted(c, wanted)), 1), len(c) - 1)])
 
 
-def _effect_reach(result: Result) -> float:
+def effect_reach(result: Result) -> float:
+    """The last c at which bounds are drawn."""
     return _reach(result, max(2 * result.tables["breakdown_point"]["estimate"].iloc[0], 0.2))
 
 
-def _frontier_reach(result: Result) -> float:
+def frontier_reach(result: Result) -> float:
+    """The last c at which frontiers are drawn."""
     frontier = result.tables["frontier"]
     return _reach(result, 1.2 * max(frontier["c"][frontier["estimate"] > 1e-9], default=0.0))
 
@@ -64,7 +67,7 @@ def _some(values: pd.Series[float]) -> list[float]:
 def _panels(titles: list[str], title: str, ylabel: str) -> tuple[Figure, list[Axes]]:
     columns = 2 if len(titles) in (2, 4) else 3
     return new_panels(
-        titles, title=title, xlabel=_C_LABEL, ylabel=ylabel, columns=columns, share_y=True
+        titles, title=title, xlabel=C_LABEL, ylabel=ylabel, columns=columns, share_y=True
     )
 
 
@@ -101,12 +104,12 @@ def _frontier_panels(result: Result, title: str) -> tuple[Figure, dict[float, Ax
     frontier, area = result.tables["frontier"], result.tables["area"].set_index("share")
     shares = _some(frontier["share"])
     claims = [share_claim(result.details, share) for share in shares]
-    figure, panels = _panels([text[0].upper() + text[1:] for text in claims], title, _T_LABEL)
+    figure, panels = _panels([text[0].upper() + text[1:] for text in claims], title, T_LABEL)
     for share, axes in zip(shares, panels, strict=True):
         rows = frontier[frontier["share"] == share]
         if area["holds"][share]:
-            style = {"color": colour(0), "marker": "o" if len(rows) == 1 else ""}
-            axes.plot(rows["c"], rows["estimate"], label="Estimated frontier", zorder=4, **style)
+            marker, label = "o" if len(rows) == 1 else "", "Estimated frontier"
+            axes.plot(rows["c"], rows["estimate"], color=colour(0), marker=marker, label=label)
         else:
             where = "c = t = 0" if rows["c"].iloc[0] == 0 else "the smallest c"
             words = f"Fails already at {where}"
@@ -122,11 +125,11 @@ def frontier_figure(result: Result) -> Figure:
     figure, panels = _frontier_panels(result, title)
     for share, axes in panels.items():
         rows = frontier[frontier["share"] == share]
-        fill = partial(axes.fill_between, color=colour(0), linewidth=0)
-        fill(rows["c"], rows["estimate"], alpha=0.14, label="Robust region")
+        fill = partial(axes.fill_between, linewidth=0, zorder=0)
+        fill(rows["c"], rows["estimate"], color=_LIGHT_BLUE, label="Robust region")
         label = f"Under the {100 * options['level']:g}% uniform lower band"
-        fill(*_band_steps(rows), step="pre", alpha=0.42, label=label)
-        _draw_scale(axes, result, _frontier_reach(result))
+        fill(*_band_steps(rows), step="pre", color=_BLUE, label=label)
+        _draw_scale(axes, result, frontier_reach(result))
     add_legend(figure)
     return figure
 
@@ -149,7 +152,7 @@ def steps_figure(result: Result) -> Figure:
             if chosen and not axes.texts:
                 words = f"Step {step:g}"
                 axes.text(0.97, 0.9, words, ha="right", color=colour(1), transform=axes.transAxes)
-        _draw_scale(axes, result, _frontier_reach(result))
+        _draw_scale(axes, result, frontier_reach(result))
     add_legend(figure)
     return figure
 
@@ -158,12 +161,13 @@ def _draw_bounds(axes: Axes, rows: pd.DataFrame, reach: float, level: float) -> 
     """The identified set against c, inside the outer ends of its two bounds' band."""
     shown = rows[rows["c"] <= reach]
     lower, upper = (shown[shown["side"] == side] for side in ("lower", "upper"))
-    fill = partial(axes.fill_between, lower["c"], color=colour(0), linewidth=0)
-    fill(lower["estimate"], upper["estimate"], alpha=0.32, label="Estimated bounds")
-    label = f"{100 * level:g}% pointwise intervals"
-    fill(lower["lower"], upper["upper"], alpha=0.14, label=label)
+    # Opaque, so that each shade in the legend is the shade on the page.
+    fill = partial(axes.fill_between, lower["c"], linewidth=0, zorder=0)
     label = f"{100 * level:g}% uniform band"
-    fill(lower["band_lower"], upper["band_upper"], alpha=0.09, label=label)
+    fill(lower["band_lower"], upper["band_upper"], color=_LIGHT_GREY, label=label)
+    label = f"{100 * level:g}% pointwise intervals"
+    fill(lower["lower"], upper["upper"], color=_LIGHT_BLUE, label=label)
+    fill(lower["estimate"], upper["estimate"], color=_BLUE, label="Estimated bounds")
     for side in (lower, upper):
         marker = "o" if len(side) == 1 else ""
         axes.plot(side["c"], side["estimate"], color=colour(0), linewidth=1.5, marker=marker)
@@ -171,11 +175,11 @@ def _draw_bounds(axes: Axes, rows: pd.DataFrame, reach: float, level: float) -> 
 
 def average_figure(result: Result, table: str) -> Figure:
     """Bounds on the ATE, with its breakdown point, or on the ATT."""
-    options, reach = result.details, _effect_reach(result)
+    options, reach = result.details, effect_reach(result)
     whom = "" if table == "ate" else " on the treated"
     figure, axes = new_figure(
         title=f"Bounds on the average treatment effect{whom} ({table.upper()})",
-        xlabel=f"{_C_LABEL} (change in the chance of treatment)",
+        xlabel=f"{C_LABEL} (change in the chance of treatment)",
         ylabel=f"Effect of {options['treatment']} on {options['outcome']}",
     )
     _draw_bounds(axes, result.tables[table], reach, options["level"])
@@ -191,7 +195,7 @@ def average_figure(result: Result, table: str) -> Figure:
 
 
 def _bounds_panels(result: Result, table: str, key: str, name: str, title: str, y: str) -> Figure:
-    rows, reach = result.tables[table], _effect_reach(result)
+    rows, reach = result.tables[table], effect_reach(result)
     values = _some(rows[key])
     figure, panels = _panels([f"{name} {value:g}" for value in values], title, y)
     for value, axes in zip(values, panels, strict=True):

@@ -34,14 +34,33 @@ class BreakdownResult(Result):
         "step_bands": ("share", "step", "c"),
         "grid_error": ("table",),
     }
+    captions: ClassVar[Mapping[str, str]] = {
+        "breakdown_point": "Breakdown point of the average effect",
+        "frontier": "Breakdown frontiers and their lower bands",
+        "area": "Area under each frontier",
+        "ate": "Bounds on the average effect",
+        "att": "Bounds on the average effect on the treated",
+        "qte": "Bounds on quantile effects",
+        "benefit": "Bounds on the share who gain",
+        "cdf": "Bounds on the potential outcomes' distributions",
+        "benchmarks": "How far each covariate moves the propensity",
+        "steps": "Simulated coverage of each step",
+        "step_bands": "Lower bands for every step tried",
+        "grid_error": "Most that grouping outcomes moves each estimate",
+    }
     headline_table = "breakdown_point"
+    highlights = ("area", "benchmarks")
 
     @property
-    def curve(self) -> Curve:  # type: ignore[override]
+    def curve(self) -> Curve:
         """The frontiers, or with modelled covariates, which give none, the ATE's bounds."""
         if "frontier" in self.tables:
-            return Curve("frontier", "c", ("share",))
-        return Curve("ate", "c", ("side",))
+            table, by, ylabel = "frontier", "share", plots.T_LABEL
+            reach = plots.frontier_reach(self)
+        else:
+            table, by, ylabel = "ate", "side", "Bound on the average effect"
+            reach = plots.effect_reach(self)
+        return Curve(table, "c", (by,), plots.C_LABEL, ylabel, x_limits=(0.0, reach))
 
     def sentence(self) -> str:
         """How much selection the conclusion about the average effect survives."""
@@ -53,12 +72,12 @@ class BreakdownResult(Result):
         if lower == 0:
             allowance = f"but at {confidence} it is not established even at c = 0"
         else:
-            allowance = f"and up to c = {number_text(lower)} with {confidence}"
+            allowance = f"and up to c = {number_text(lower, 3)} with {confidence}"
         if point == 1:
             return f"{start} survives any amount of selection on unobservables, {allowance}."
         return (
             f"{start} survives selection on unobservables that moves the chance of treatment by "
-            f"up to c = {number_text(point)}, {allowance}."
+            f"up to c = {number_text(point, 3)}, {allowance}."
         )
 
     def failed_conclusions(self) -> list[str]:
@@ -79,3 +98,10 @@ class BreakdownResult(Result):
     def figures(self) -> dict[str, Figure]:
         """`frontier`, `ate`, `att`, `qte`, `benefit` and `steps`, for the tables there are."""
         return {name: draw(self) for name, draw in plots.FIGURES.items() if name in self.tables}
+
+    def plot(self, name: str | None = None) -> Figure:
+        # One figure should not wait for the others to be drawn.
+        name = name or self.curve.table
+        if name in plots.FIGURES and name in self.tables:
+            return plots.FIGURES[name](self)
+        return super().plot(name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,56 +11,73 @@ from shardstrap.kernels.smooth_gains import add_smooth_gains
 from shardstrap.methods.breakdown.distributions import Distributions, Floats, Integers, Support
 
 
+class _Group(NamedTuple):
+    """Cells that are compared together, laid out as `add_smooth_gains` describes."""
+
+    segments: slice
+    atoms: Integers
+    owner: Integers
+    outcomes: Floats
+    split: int
+    passed: Integers
+    lengths: Floats
+
+    @classmethod
+    def of(cls, atoms: Integers, owner: Integers, outcomes: Floats, lead: int) -> _Group:
+        split, distinct = int(np.sum(owner % 2 == lead)), np.unique(outcomes)
+        passed = [
+            np.searchsorted(arm, distinct[:-1], "right") for arm in np.split(outcomes, [split])
+        ]
+        lengths = np.diff(distinct) / (np.ptp(distinct) or 1.0)
+        first, stop = owner.min(), owner.max() + 1
+        return cls(
+            slice(first, stop), atoms, owner - first, outcomes, split, np.stack(passed, 1), lengths
+        )
+
+
 @dataclass(frozen=True)
 class SmoothComparison:
     """Like `Comparison`, with every minimum, step and supremum replaced by a smooth envelope.
 
-    Attributes
-    ----------
-    groups
-        For each set of cells compared together: its atoms, their segments and outcomes, and
-        how many of them, coming first, belong to the leading arm.
-    kappa
-        The sharpness of all the envelopes.
-    scale
-        The outcome's spread. Steps in the outcome are smoothed over ``scale / kappa``.
+    `kappa` is the sharpness of all the envelopes.
     """
 
-    groups: tuple[tuple[Integers, Integers, Floats, int], ...]
+    groups: tuple[_Group, ...]
     kappa: float
-    scale: float
 
     @classmethod
     def of(
         cls, support: Support, *, z: float, lead: int, conditional: bool, kappa: float, scale: float
     ) -> SmoothComparison:
-        """Compare within each cell if ``conditional``, and otherwise across all of them."""
+        """Compare within each cell if ``conditional``, and otherwise across all of them.
+
+        Steps in the outcome are smoothed over ``scale / kappa``.
+        """
         segment = support.segments
-        outcomes = support.values + z * (segment % 2 == 0)
-        follows = segment % 2 != lead
+        outcomes = (support.values + z * (segment % 2 == 0) - support.values[0]) / scale
         group = segment // 2 if conditional else np.zeros_like(segment)
-        order = np.lexsort((outcomes, follows, group))
+        order = np.lexsort((outcomes, segment % 2 != lead, group))
         groups = tuple(
-            (atoms, segment[atoms], outcomes[atoms], int(np.sum(~follows[atoms])))
+            _Group.of(atoms, segment[atoms], outcomes[atoms], lead)
             for atoms in np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
         )
-        return cls(groups, kappa, scale)
+        return cls(groups, kappa)
 
     def gains(self, theta: Distributions, c: Floats) -> Floats:
         """(R, 3, C): under and over the bound at t = 0, and under the bound at t = 1."""
         gains = np.zeros((len(theta.cdf), 3, len(c)))
-        for atoms, owner, outcomes, split in self.groups:
+        for group in self.groups:
             add_smooth_gains(
-                theta.cdf,
-                theta.propensity,
-                theta.cell_share,
+                theta.cdf.take(group.atoms, axis=1),
+                theta.propensity[:, group.segments].copy(),
+                theta.cell_share[:, group.segments].copy(),
                 c,
-                atoms,
-                owner,
-                outcomes,
-                split,
+                group.owner,
+                group.outcomes,
+                group.split,
+                group.passed,
+                group.lengths,
                 self.kappa,
-                self.scale,
                 gains,
             )
         return gains

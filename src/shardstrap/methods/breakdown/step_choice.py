@@ -37,7 +37,8 @@ def working_bytes(n: int, draws: int, points: int) -> int:
 
 def _estimate(rows: Rows, segments: int) -> tuple[Support, Integers, Distributions]:
     support, atom = Support.of_rows(rows.outcome, rows.segment, segments)
-    theta, _ = Distributions.from_masses(np.bincount(atom, rows.sampling)[:, None], support)
+    masses = np.asarray(np.bincount(atom, rows.sampling), dtype=np.float64)
+    theta, _ = Distributions.from_masses(masses[:, None], support)
     return support, atom, theta
 
 
@@ -62,7 +63,7 @@ class SmoothedPopulation:
         copies = max(8, _POPULATION_ATOMS // len(self.bandwidths))
         ranks = (np.arange(copies) + 0.5) / copies
         noise = np.outer(self.bandwidths, np.log(ranks / (1 - ranks))).ravel()
-        rows = Rows(*(np.repeat(column, copies) for column in self.rows))
+        rows = Rows._make(np.repeat(column, copies) for column in self.rows)
         rows = rows._replace(outcome=rows.outcome + noise)
         support, _, theta = _estimate(rows, rows.segment.max() + 1)
         conclusion = Conclusion.of(options)
@@ -153,4 +154,5 @@ def choose_steps(coverage: Floats, level: float) -> Integers:
     Of equally near steps, the one nearest the default is taken.
     """
     preference = np.argsort(np.abs(np.log(np.array(AUTO_STEPS) / DEFAULT_STEP)), kind="stable")
-    return preference[np.abs(coverage[preference] - level).round(12).argmin(axis=0)]
+    nearest = np.abs(coverage[preference] - level).round(12).argmin(axis=0)
+    return np.asarray(preference[nearest])

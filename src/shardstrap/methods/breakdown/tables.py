@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,16 +29,17 @@ class Tables:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     draws: dict[str, Floats] = field(default_factory=dict)
 
-    def add(self, name: str, keys: Mapping[str, ArrayLike], **columns: ArrayLike) -> None:
+    def add(self, name: str, keys: Mapping[str, Collection[Any]], **columns: ArrayLike) -> None:
         """One row for each combination of the keys, the last varying fastest."""
-        grids = np.meshgrid(*(np.asarray(values) for values in keys.values()), indexing="ij")
-        table = dict(zip(keys, grids, strict=True)) | columns
-        self.tables[name] = pd.DataFrame({key: np.ravel(values) for key, values in table.items()})
+        levels = {key: pd.Index(np.asarray(values)) for key, values in keys.items()}
+        codes = np.indices([len(values) for values in levels.values()])
+        table = {key: levels[key].take(at.ravel()) for key, at in zip(keys, codes, strict=True)}
+        self.tables[name] = pd.DataFrame(table | {key: np.ravel(v) for key, v in columns.items()})
 
     def add_bounds(
         self,
         name: str,
-        keys: Mapping[str, ArrayLike],
+        keys: Mapping[str, Collection[Any]],
         estimate: Floats,
         draws: Floats,
         limits: tuple[float, float] = (-np.inf, np.inf),
