@@ -1,4 +1,4 @@
-"""Bringing the rows of each group together."""
+"""Bringing the rows of each group together, and summing over them."""
 
 from __future__ import annotations
 
@@ -19,3 +19,26 @@ def order_by_group(codes: NDArray[np.int64], cursors: NDArray[np.int64]) -> NDAr
         order[cursors[codes[row]]] = row
         cursors[codes[row]] += 1
     return order
+
+
+@compiled
+def add_level_totals(
+    totals: NDArray[np.float64],
+    values: NDArray[np.float64],
+    levels: NDArray[np.int64],
+    multipliers: NDArray[np.float64],
+    clusters: NDArray[np.int64],
+) -> None:
+    """Add each row's `values`, (n, k), to `totals`, (L, R, k), at each of its `levels`, (n, F).
+
+    In replicate r the row is multiplied by `multipliers[clusters[row], r]`.
+    """
+    width = values.shape[1]
+    for row in range(len(values)):
+        own, factors = values[row], multipliers[clusters[row]]
+        for level in levels[row]:
+            sums = totals[level]
+            for replicate in range(len(factors)):
+                factor = factors[replicate]
+                for column in range(width):
+                    sums[replicate, column] += factor * own[column]

@@ -79,7 +79,14 @@ _exceeds: Any = intrinsic(_any_above)
 
 @compiled
 def add_corrections(
-    total: Floats, moves: Floats, regressors: Floats, rises: Floats, spacing: Floats, levers: Floats
+    total: Floats,
+    moves: Floats,
+    effects: Floats,
+    rises: Floats,
+    regressors: Floats,
+    levels: Integers,
+    levers: Floats,
+    spacing: Floats,
 ) -> None:
     """Project perturbed curves, and add what that does to their regression coefficients.
 
@@ -91,12 +98,15 @@ def add_corrections(
     total : (R, T, p)
         Gains, for each replicate, the sum over groups of lever times (projected - curve).
     moves : (R, T - 1, p)
-        Replicate r's curve in group g is `rises[g, r] + moves[r] @ regressors[g]`.
+    effects : (L, R, T - 1)
+    rises : (groups, T - 1)
+        Replicate r's curve in group g is `rises[g] + moves[r] @ regressors[g]`, plus the sum of
+        `effects[levels[g], r]`.
     regressors : (groups, p)
-    rises : (groups, R, T - 1), or (groups, 1, T - 1) if the replicates share them
-    spacing : (T,)
+    levels : (groups, factors)
     levers : (groups, p)
         The weight of each group in each coefficient.
+    spacing : (T,)
     """
     replicates, later, terms = moves.shape
     together = max(1, _TILE_POINTS // later)
@@ -115,10 +125,8 @@ def add_corrections(
                 x[term, group] = regressors[start + group, term]
                 pulls[group, term] = levers[start + group, term]
         for replicate in range(replicates):
-            if replicate < rises.shape[1]:
-                for group in range(size):
-                    for point in range(later):
-                        fitted[point, group] = rises[start + group, replicate, point]
+            if replicate == 0 or levels.size:
+                _lay_out(fitted, rises, effects, levels, start, replicate, lowest)
             first = replicate % together * later
             if first == 0:
                 rows = stacked[replicate * later : (replicate + together) * later]
@@ -143,6 +151,30 @@ def _inverse_masses(spacing: Floats) -> Floats:
             mass += spacing[last]
             inverses[first, last] = 1 / mass
     return inverses
+
+
+@compiled
+def _lay_out(
+    fitted: Floats,
+    rises: Floats,
+    effects: Floats,
+    levels: Integers,
+    start: int,
+    replicate: int,
+    buffer: Floats,
+) -> None:
+    """Fill the columns of `fitted` with the rises plus effects of the groups from `start` on."""
+    _, replicates, later = effects.shape
+    for group in range(start, min(start + _TILE, len(rises))):
+        for first in range(0, later, LANES):
+            count = later - first
+            values = load(rises, group * later + first, count)
+            for factor in range(levels.shape[1]):
+                at = (levels[np.uint64(group), factor] * replicates + replicate) * later + first
+                values = add(values, load(effects, at, count))
+            store(buffer, 0, LANES, values)
+            for lane in range(min(count, LANES)):
+                fitted[np.uint64(first + lane), np.uint64(group - start)] = buffer[lane]
 
 
 @compiled

@@ -41,6 +41,8 @@ class FixedEffects:
         All the levels of all the factors, factor after factor.
     starts : (factors + 1,) array
         Where each factor's levels begin among the L.
+    levels : (n, factors) array
+        Each row's levels among the L.
     rank : int
         Independent dummies. An upper bound when there are too many levels to factorise.
     """
@@ -51,7 +53,8 @@ class FixedEffects:
         sizes = [int(factor.max()) + 1 for factor in factors]
         self.weights = weights
         self.starts = np.cumsum([0, *sizes])
-        columns = (np.column_stack(factors) + self.starts[:-1]).ravel()
+        self.levels = np.column_stack(factors) + self.starts[:-1]
+        columns = self.levels.flatten()
         self.dummies = sparse.csr_array(
             (np.ones(columns.size), columns, np.arange(rows + 1) * len(factors)),
             shape=(rows, self.starts[-1]),
@@ -93,18 +96,14 @@ class FixedEffects:
         right *= scale
         return right
 
-    def spread(self, weighted: Floats) -> Floats:
-        """Return the fitted values, (n, k), of columns already multiplied by the weights."""
-        fitted: Floats = self.dummies @ self.solve(self._transposed @ weighted)
-        return fitted
-
     def residuals(self, values: Floats) -> Floats:
         """Return `values`, (n, k), less their weighted projection on the dummies."""
         # The shift makes a constant column exactly zero, and spares a large mean's digits.
         residuals: Floats = values - values[0]
         # A second sweep removes the rounding that very unequal weights leave in the first.
         for _ in range(2 if self._inverse is not None else 1):
-            residuals -= self.spread(residuals * self.weights[:, None])
+            totals = self._transposed @ (residuals * self.weights[:, None])
+            residuals -= self.dummies @ self.solve(totals)
         return residuals
 
     def _conjugate_gradients(self, right: Floats, sizes: Floats) -> Floats:

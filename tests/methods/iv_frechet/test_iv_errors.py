@@ -111,6 +111,13 @@ def test_a_regressor_that_differs_only_between_partitions_is_caught():
         fit_people(people, compute=ss.Compute(layout="partitioned", partition_rows=137))
 
 
+def test_a_group_too_large_for_a_worker_is_refused_with_the_memory_that_it_needs():
+    people = people_frame(8, sizes=(5, 6))
+    people = people.loc[people.index.repeat(np.where(people.group == 3, 8000, 1))]
+    with pytest.raises(ss.ShardstrapError, match=r"group = 3 has 40,000 rows.*Raise `memory` to 2"):
+        fit_people(people, grid=[0.5], compute=ss.Compute(memory="2MB", workers=1))
+
+
 def test_collinear_controls_are_dropped_in_order_and_named():
     result = fit_groups(exog=["one", "control", "twice", "by_year"], absorb=["year"])
     assert_same_results(result, fit_groups(absorb=["year"]))

@@ -67,7 +67,7 @@ class IVFrechet(Analysis[IVFrechetOptions]):
     def run(self, session: Session) -> IVFrechetResult:
         options, cluster = self.options, self.resampling.cluster
         roles = Roles.of(options, session.survey.columns)
-        groups = read_groups(session.sample, roles, options, cluster)
+        groups = read_groups(session.sample, roles, options, cluster, session.memory)
         fit = estimate(groups, roles, np.array(options.levels), cluster)
         parts = None
         if groups.within is not None:
@@ -120,7 +120,7 @@ class IVFrechet(Analysis[IVFrechetOptions]):
         dense = min(sum(levels[:-1]), MAX_DIRECT_ABSORB_LEVELS)
         fixed = groups * per_group + 2 * units * curves * points + 4 * dense**2
         return Workload(
-            row_bytes=8 * len({**roles.of_outcomes, **roles.of_groups}),
+            row_bytes=sum(dtype.itemsize for dtype in roles.types.values()),
             fixed_bytes=8 * fixed,
             replicate_bytes=8 * (units + 5 * curves * points),
             passes=0,

@@ -8,22 +8,25 @@ those that decrease, and regresses the corrections as the estimate does.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from shardstrap.engine.interrupt import check_interrupt
 from shardstrap.engine.replicates import Replicates
 from shardstrap.engine.sample import WHOLE, Chunk, Sample
 from shardstrap.engine.weights import read_only
+from shardstrap.kernels.grouping import add_level_totals
 from shardstrap.kernels.isotonic import add_corrections
 from shardstrap.methods.iv_frechet.decomposition import Decomposition
 from shardstrap.methods.iv_frechet.estimator import Estimate
 from shardstrap.models.absorb import FixedEffects
 from shardstrap.models.two_stage import Floats, Integers
 
-# Points of perturbed curves in one call of the kernel: enough to hide the call, few enough for the
-# cache when absorbed effects make them an array, and for a prompt answer to an interrupt otherwise.
-_ABSORBED_CELLS, _CELLS = 2**17, 2**24
+# One call of the kernel takes few enough points of curves to answer an interrupt promptly, and
+# few enough points of fixed effects to keep them in the cache.
+_CURVE_CELLS, _EFFECT_CELLS = 2**24, 2**17
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,12 @@ class AbsorbedShifts:
     clusters: Integers
 
     def of(self, multipliers: Floats) -> Floats:
-        """(G, R, T - 1) shifts of the groups' rises under multipliers (C, R)."""
-        perturbed = multipliers[self.clusters, :, None] * self.weighted_residuals[:, None, :]
-        return self.effects.spread(perturbed.reshape(len(perturbed), -1)).reshape(perturbed.shape)
+        """(L, R, T - 1) shifts of the effects' rises under multipliers (C, R)."""
+        shape = (self.effects.starts[-1], multipliers.shape[1], self.weighted_residuals.shape[1])
+        totals = np.zeros(shape)
+        given = (self.weighted_residuals, self.effects.levels, multipliers, self.clusters)
+        add_level_totals(totals, *map(_for_kernel, given))
+        return self.effects.solve(totals.reshape(len(totals), -1)).reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,7 @@ class MultiplierDraws:
         A constant, and the regressors less their fixed effects.
     levers : (G, 1 + p)
         The weights of the groups in the OLS coefficients.
-    rises : (G, 1, T - 1)
+    rises : (G, T - 1)
         Of the fitted curves.
     correction : (1 + p, T)
         The projected estimate less the unprojected one.
@@ -73,9 +79,9 @@ class MultiplierDraws:
             absorbed = AbsorbedShifts(effects, weighted, fit.clusters.codes)
             constant[:] = 0  # The fixed effects' shifts include the intercept's.
         return cls(
-            regressors=np.ascontiguousarray(np.column_stack([constant, fit.design.within])),
+            regressors=np.column_stack([constant, fit.design.within]),
             levers=np.column_stack([effects.weights, fit.design.levers]),
-            rises=np.ascontiguousarray(_rises(fit.fitted)[:, None]),
+            rises=_rises(fit.fitted),
             spacing=fit.spacing,
             correction=fit.projected - fit.unprojected,
             absorbed=absorbed,
@@ -93,16 +99,28 @@ class MultiplierDraws:
         replicates, terms, points = deviations.shape
         moves = _rises(deviations).transpose(0, 2, 1)
         corrections = np.zeros((replicates, points, terms))
-        batch = max(1, (_CELLS if self.absorbed is None else _ABSORBED_CELLS) // self.rises.size)
+        batch = _CURVE_CELLS // self.rises.size
+        effects, levels = np.empty((0, 0, points - 1)), np.empty((0, 0), dtype=np.int64)
+        if self.absorbed is not None:
+            levels = self.absorbed.effects.levels
+            batch = min(batch, _EFFECT_CELLS // (self.absorbed.effects.starts[-1] * points))
+        fixed = (self.rises, self.regressors, levels, self.levers, self.spacing)
+        given = [_for_kernel(array) for array in fixed]
+        batch = max(batch, 1)
         for start in range(0, replicates, batch):
             check_interrupt()
-            chosen, rises = slice(start, start + batch), self.rises
+            chosen = slice(start, start + batch)
             if self.absorbed is not None:
-                rises = self.absorbed.of(multipliers[:, chosen])
-                rises += self.rises
-            given = (moves[chosen], self.regressors, rises, self.spacing, self.levers)
-            add_corrections(corrections[chosen], *map(read_only, map(np.ascontiguousarray, given)))
+                effects = self.absorbed.of(multipliers[:, chosen])
+            add_corrections(
+                corrections[chosen], *map(_for_kernel, (moves[chosen], effects)), *given
+            )
         return corrections.transpose(0, 2, 1)
+
+
+def _for_kernel(array: NDArray[Any]) -> NDArray[Any]:
+    """One array type whatever its origin, so that each kernel is compiled once."""
+    return read_only(np.ascontiguousarray(array))
 
 
 def _rises(curves: Floats) -> Floats:

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shardstrap.data.columns import level_name
+from shardstrap.engine.compute import format_bytes
 from shardstrap.engine.parts import Part, concatenate
 from shardstrap.engine.sample import WHOLE, Chunk, Sample
-from shardstrap.errors import DataError
+from shardstrap.errors import DataError, PlanError
 from shardstrap.methods.iv_frechet.microdata import (
     CLUSTER,
     CurveRecipe,
@@ -61,12 +62,12 @@ class Groups:
 
 
 def read_groups(
-    sample: Sample, roles: Roles, options: IVFrechetOptions, cluster: str | None
+    sample: Sample, roles: Roles, options: IVFrechetOptions, cluster: str | None, memory: int
 ) -> Groups:
     """Collect the groups of a sample in either layout, and check them."""
     if roles.group is None:
         return _ready_made(sample, roles, options)
-    groups = _from_microdata(sample, roles, roles.group, options, cluster)
+    groups = _from_microdata(sample, roles, roles.group, options, cluster, memory)
     if groups.within is not None and options.direct == "intercepts":
         return _with_intercepts(groups, groups.within, roles)
     return groups
@@ -107,7 +108,12 @@ def _ready_made(sample: Sample, roles: Roles, options: IVFrechetOptions) -> Grou
 
 
 def _from_microdata(
-    sample: Sample, roles: Roles, group: Variable, options: IVFrechetOptions, cluster: str | None
+    sample: Sample,
+    roles: Roles,
+    group: Variable,
+    options: IVFrechetOptions,
+    cluster: str | None,
+    memory: int,
 ) -> Groups:
     names = {key: variable.name for key, variable in roles.of_groups.items()}
     if cluster is not None:
@@ -131,6 +137,7 @@ def _from_microdata(
             f"with fewer than min_group_size={options.min_group_size:,} rows."
         )
     kept &= ~small
+    _check_room(seen.sizes, roles, group, memory)
     recipe = CurveRecipe(
         group=group.key,
         outcome=roles.outcomes[0].key,
@@ -222,6 +229,18 @@ def _check_constant(seen: GroupValues, names: list[str], group: Variable) -> Non
             "weights and the cluster describe a group, and must take one value in it. Use a group "
             "mean or finer groups; individuals' own covariates and weights go in individual and "
             "individual_weights."
+        )
+
+
+def _check_room(sizes: Integers, roles: Roles, group: Variable, memory: int) -> None:
+    """A group is sorted in one piece, and only the first fold shows how large that is."""
+    # Its arrays, unit and weight are held twice while the shuffle joins them.
+    needed = 2 * 8 * (len(roles.of_outcomes) + 2) * int(sizes.max())
+    if needed > memory:
+        raise PlanError(
+            f"The group {group.name} = {level_name(group.levels[sizes.argmax()])} has "
+            f"{sizes.max():,} rows, which one worker must hold, and `memory` is "
+            f"{format_bytes(memory)}. Raise `memory` to {format_bytes(1.02 * needed)}."
         )
 
 

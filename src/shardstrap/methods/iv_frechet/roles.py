@@ -73,10 +73,21 @@ class Roles:
         group = () if self.group is None else (self.group,)
         return _by_key(*group, *self.outcomes, *self.baselines, *self.individual)
 
+    @property
+    def types(self) -> dict[str, np.dtype[Any]]:
+        """Each prepared array's type. Codes are narrow, but for the group's, which index."""
+        types = {
+            key: np.min_scalar_type(len(variable.levels)) if variable.coded else np.dtype(float)
+            for key, variable in {**self.of_outcomes, **self.of_groups}.items()
+        }
+        return types if self.group is None else types | {self.group.key: np.dtype(np.int64)}
+
     def __call__(self, frame: pd.DataFrame) -> dict[str, NDArray[Any]]:
         """One array for each variable: stacking them would copy every row for nothing."""
         variables = {**self.of_outcomes, **self.of_groups}
-        return {key: np.asarray(variable.read(frame)) for key, variable in variables.items()}
+        return {
+            key: np.asarray(variables[key].read(frame), dtype) for key, dtype in self.types.items()
+        }
 
 
 def _by_key(*variables: Variable) -> dict[str, Variable]:
