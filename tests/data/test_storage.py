@@ -70,3 +70,8 @@ def test_secrets_are_blanked_wherever_they_come_from():
     text = "https://me:pw@localhost/f.csv?X-Amz-Signature=abc dummy-secret-key nested-token-value"
     options = {"client_kwargs": {"aws_session_token": "nested-token-value"}}
     assert redact(text, options) == "https://***@localhost/f.csv?*** *** ***"
+
+
+def test_a_missing_key_is_not_taken_for_a_missing_bucket(s3):
+    with pytest.raises(StorageError, match="it does not exist"):
+        Location(f"{s3.url}/bucket.csv", s3.options).read_bytes()

@@ -126,7 +126,7 @@ class Location:
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             return "the disk is full. Free some space or choose another folder.", True
         if isinstance(error, FileNotFoundError):
-            if "bucket" in text.lower() and not self.is_local:
+            if "specified bucket" in text and not self.is_local:
                 return "the bucket does not exist. Check its name and the endpoint.", False
             return "it does not exist. Check the path.", False
         if isinstance(error, PermissionError):
