@@ -42,6 +42,8 @@ from shardstrap.models.quantile.walking import NO_SOLUTION, Solution, walk_taus
 
 #: Rows in a pilot fit.
 _PILOT_ROWS = 50_000
+#: Distinct rows in a band for each column, below which replicates often need a wider one.
+_DISTINCT_ROWS = 100
 #: Replicates in one task.
 _TASK_REPLICATES = 8
 
@@ -111,6 +113,23 @@ class Bands:
     def bins(self, wanted: Floats) -> NDArray[np.intp]:
         """(T,) the first bins that take in `wanted` rows, or else the last bin."""
         return np.asarray(np.minimum((self.counts < wanted[:, None]).sum(1), len(BIN_ENDS) - 1))
+
+    def with_distinct_rows(self, sample: Sample, wanted: Floats) -> Floats:
+        """`wanted` (T,), raised where copies leave a band too few distinct rows to pin a fit."""
+        enough = np.minimum(wanted / 2, _DISTINCT_ROWS * len(self.centres))
+        extra, wanted = wanted.copy(), wanted.copy()
+        which = np.arange(len(wanted))
+        while len(which):
+            bins = self.bins(wanted)[which]
+            held, distinct = self.counts[which, bins], np.zeros(len(which))
+            for batch in self._batches(which, held, 1):
+                band = self.centres[:, which[batch]], BIN_ENDS[bins[batch]]
+                pile = sample.fold(gather, self.geometry, *band, np.ones(len(band[1]))).pile
+                distinct[batch] = np.count_nonzero(pile.rows().shares, axis=0)
+            short = (distinct < enough[which]) & (held < self.counts[which, -1])
+            which, extra = which[short], 4 * extra
+            wanted[which] = held[short] + extra[which]
+        return wanted
 
     def _batches(self, which: NDArray[np.intp], sizes: Floats, replicates: int) -> Iterator[slice]:
         start, held = 0, 0.0

@@ -72,4 +72,4 @@ def quantile_cost(
     at_once = max(1, min(taus, int(memory / 2 // (band * (held_row_bytes(entries) + 24 * block)))))
     held, batches = int(min(n, at_once * band)), ceil(taus / at_once)
     fixed = held * held_row_bytes(entries) + matrices
-    return QuantileCost(24 * held + 2 * fits, fixed, batches + 1, 8 + 2 * batches, block)
+    return QuantileCost(24 * held + 2 * fits, fixed, batches + 1, 8 + 3 * batches, block)

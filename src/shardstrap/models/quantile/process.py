@@ -236,7 +236,7 @@ def fit_quantile_process(
         solution, bands = fit_in_bands(sample, geometry, ascending, row_bytes, memory // 2)
         clustering = 1 + _CLUSTER_CORRELATION * max(n / sample.unit_count - 1, 0)
         variances = ascending * (1 - ascending) * squares / n * clustering
-        solve = _BandRefit(bands, bands.uncertain_rows(variances))
+        solve = _BandRefit(bands, bands.with_distinct_rows(sample, bands.uncertain_rows(variances)))
     scaled = solution.coefficients
     return QuantileFit(
         ascending[order],
