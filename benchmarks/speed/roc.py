@@ -83,7 +83,7 @@ def compare_refits(table, work, frame, outcome, terms, solver, draws, peer_draws
 
     def warm():
         ss.roc(frame[:30_000], formula, resampling=ss.Resampling(draws=40), compute=ONE_WORKER)
-        scikit_learn_draws(x[:2000], y[:2000], weights[:2, :2000], solver)
+        scikit_learn_draws(x[:30_000], y[:30_000], weights[:2, :30_000], solver)
 
     def check(result, peer):
         # The peer stops early enough to swap a few neighbouring rows.

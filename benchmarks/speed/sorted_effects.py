@@ -15,7 +15,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 import sklearn
 from scipy import sparse
 from scipy.special import expit
@@ -23,6 +22,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
 import shardstrap as ss
 from benchmarks.harness import SelfTimed, Table, one_core, shared_data
+from benchmarks.speed import _logit, _wage
 from shardstrap.methods.sorted_effects import EXAMPLES
 
 GRID = np.arange(2, 99) / 100
@@ -40,9 +40,6 @@ MORTGAGE_CONTROLS = [
     "single",
     "hischl",
 ]
-WAGE_TERMS = (
-    "female*(ms + region + (educ + occ + ind)*(exp1 + exp2 + exp3 + exp4) + educ:occ + educ:ind)"
-)
 
 
 @dataclass
@@ -137,31 +134,12 @@ def logit_job(frame, outcome, treatment, controls, draws, peer_draws):
     return Job(call, draws, peer_draws, y, sampling, slice(None), effects), candidates
 
 
-def simulated(rows, columns=20):
-    """A logit whose design has this many columns, the constant and the treatment included."""
-    rng = np.random.default_rng(0)
-    controls = [f"x{j}" for j in range(columns - 2)]
-    frame = pd.DataFrame(rng.normal(size=(rows, len(controls))), columns=controls)
-    index = frame.to_numpy() @ np.linspace(-0.4, 0.4, len(controls)) - 1
-    frame["t"] = rng.integers(0, 2, rows)
-    frame["y"] = (index + 0.7 * frame["t"] + rng.logistic(size=rows) > 0).astype(int)
-    return frame, controls
-
-
 def wage_job(path, draws, peer_draws):
-    import patsy
-
     frame = pd.read_csv(path)
     women = (frame["female"] == 1).to_numpy()
-    text = frame.astype(dict.fromkeys(["ms", "region", "educ", "occ", "ind"], object))
-    design = patsy.dmatrix(WAGE_TERMS, text)
-    (as_men,) = patsy.build_design_matrices([design.design_info], text[women].assign(female=0))
-    _, triangle, pivots = scipy.linalg.qr(design, mode="economic", pivoting=True)
-    kept = np.sort(pivots[np.abs(triangle.diagonal()) > 1e-9 * abs(triangle[0, 0])])
-    x = np.ascontiguousarray(design[:, kept])
-    contrast = sparse.csr_array(x[women] - as_men[:, kept])
-    options = {"treatment": "female", "weights": "weight", "population": "female == 1"}
-    call = partial(ss.sorted_effects, frame, f"lnw ~ {WAGE_TERMS}", **options)
+    x, as_men = _wage.designs(frame, _wage.WIDE)
+    contrast = sparse.csr_array(x[women] - as_men)
+    call = partial(ss.sorted_effects, frame, f"lnw ~ {_wage.WIDE}", **_wage.OPTIONS)
     ridge = partial(Ridge, alpha=0.0, solver="cholesky", fit_intercept=False)
     candidates = {
         "LinearRegression": (partial(LinearRegression, fit_intercept=False, tol=1e-12), x),
@@ -186,7 +164,8 @@ def main():
     )
 
     rows, draws = (50_000, 32) if quick else (1_000_000, 200)
-    frame, controls = simulated(rows)
+    frame = _logit.simulate(rows, 20)
+    controls = list(frame.columns.drop(["t", "y"]))
     job, peers = logit_job(frame, "y", "t", controls, draws, 10)
     work = f"Logit, {rows:,} rows x 20 columns, {draws} draws"
     job.compare(table, work, peers, required=8, goal=20, repeats=repeats)

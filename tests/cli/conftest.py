@@ -1,7 +1,7 @@
 import pytest
-from support.command_line import Project
 
 from shardstrap.report import folder, page
+from support.command_line import Project
 
 
 @pytest.fixture

@@ -46,6 +46,8 @@ def test_the_columns_are_those_of_formulaic(read, frame, right):
 IN_R = [
     "factor(k) + I(x^2) + log(z)",
     "I(-x^2) + I(k %% 3) + I(k %/% 3) + I(2^-x) + I(1 * (k %in% c(9, 12)))",
+    "x + z %in% x - 1",
+    "(x + z + k)^3",
     "relevel(factor(a), ref='q') * x",
     "poly(x, 3) + poly(z, 2, raw=TRUE) + scale(k)",
     "scale(x, center=FALSE) + scale(z, scale=FALSE)",

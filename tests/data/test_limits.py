@@ -23,9 +23,9 @@ TOO_LARGE = {
     "signs": ("I(" + "-" * 40_000 + "x)", "more than 100"),
     "sum in a call": ("I(" + "x+" * 20_000 + "x)", "more than 100"),
     "chains in chains": ("I(" + "0 < (" * 45 + "x" + ") < 1" * 45 + ")", "a < b and b < c"),
-    "products": (total(60, "*"), "10,000 terms"),
+    "products": ("*".join([f"({total(60)})"] * 3), "10,000 terms"),
     "power": (f"({total(40)})^30", "10,000 terms"),
-    "nested": (total(3000, "/"), "10,000 terms|more than 8"),
+    "nested": (total(3000, "/"), "more than 8"),
     "order": (total(9, ":"), "more than 8"),
     "long interaction": (total(5000, ":"), "more than 8"),
     "degree": ("poly(x, 21)", "1 to 20"),
@@ -41,7 +41,7 @@ def test_a_formula_past_a_limit_is_refused_before_any_data_is_read(way):
 
 
 def test_large_real_formulas_and_filters_are_within_the_limits():
-    assert len(parse_formula(f"y ~ 0 + {total(1500)}").terms) == 1500
+    assert len(parse_formula(f"y ~ 0 + {total(4000)}").terms) == 4000
     assert len(parse_formula(f"y ~ ({total(30)})^2").terms) == 466
     wanted = Filter(f"x in {list(range(5000))} or " + " or ".join(["x == -1"] * 500))
     assert wanted.mask(pd.DataFrame({"x": [4999, 5000, -1]})).tolist() == [True, False, True]

@@ -82,6 +82,11 @@ def test_stray_text_gets_a_note_where_labels_would_do(read, column):
     assert 'because of "n/a"' in read(column([1, 2, "n/a"]), every_column=True).notes
 
 
+@pytest.mark.parametrize("cells", [["1.1", "1.10", "2"], ["1.23457E+17", "1.3E+17"]])
+def test_identifiers_that_may_have_lost_digits_get_a_note(read, column, cells):
+    assert "lost digits" in read(column(cells), cluster="x").notes
+
+
 def test_a_clean_table_gets_no_note(read, column):
     assert read(column(["north", "south"] * 20), "y ~ x").notes == ""
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from support.samples import sample_of, split
 
 from shardstrap.models.basis import find_basis
+from support.samples import sample_of, split
 
 pytestmark = pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
 RNG = np.random.default_rng(0)

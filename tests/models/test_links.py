@@ -1,11 +1,9 @@
-"""The index, the response functions and the Gram matrix, against NumPy and SciPy."""
+"""The index and the response functions, against NumPy and SciPy."""
 
 import numpy as np
 import pytest
 from scipy import sparse, special
-from support.samples import sample_of, split, weights_of
 
-from shardstrap.models.gram import weighted_gram
 from shardstrap.models.links import (
     linear_index,
     mean_response,
@@ -51,13 +49,3 @@ def test_derivatives_match_differences(model):
     np.testing.assert_allclose(response_slope(model, t), slope(mean_response), atol=1e-9)
     np.testing.assert_allclose(response_curvature(model, t), slope(response_slope), atol=1e-9)
     np.testing.assert_allclose(score(model, t, np.zeros(17)), slope(likelihood), atol=1e-8)
-
-
-@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
-@pytest.mark.parametrize(("width", "replicates"), [(1, 3), (9, 1), (17, 11), (50, 8)])
-def test_gram_matrices_equal_plain_products(width, replicates, layout):
-    rng = np.random.default_rng(1)
-    x = rng.normal(size=(900, width)) * (rng.random((900, width)) < 0.3)
-    block = sample_of(x=layout(x)).resampled("poisson", 0, range(replicates))
-    expected = [x.T @ (x * w[:, None]) for w in weights_of(block).T]
-    np.testing.assert_allclose(weighted_gram(split(block, 500)), expected, atol=1e-10)

@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import pytest
-from support.samples import sample_of, split, weights_of
 
 from shardstrap.models import quantiles
 from shardstrap.models.quantiles import (
@@ -13,6 +12,7 @@ from shardstrap.models.quantiles import (
     weighted_summaries,
     weighted_summary,
 )
+from support.samples import sample_of, split, weights_of
 
 GRID = np.r_[0.5, 1.0, 0.0, np.arange(2, 99) / 100]
 N = 3000

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import sparse
-from support.samples import sample_of, split, weights_of
 
 from shardstrap.errors import FitError
 from shardstrap.models.links import linear_index, score
 from shardstrap.models.regression import fit_model
+from support.samples import sample_of, split, weights_of
 
 MODELS = ["ols", "logit", "probit"]
 LAYOUTS = [np.asarray, sparse.csr_array]
@@ -69,11 +69,11 @@ def test_every_refit_equals_statsmodels(model, n, columns, scheme):
 def test_refits_do_not_depend_on_blocks_parts_or_sparsity(model, n):
     x, y = simulate(n)
     sample, full = fit(model, x, y)
-    together = full.refit(sample.resampled("poisson", 1, range(19))).coefficients
-    alone = [full.refit(sample.resampled("poisson", 1, [r])).coefficients[:, 0] for r in (2, 18)]
-    np.testing.assert_allclose(np.transpose(alone), together[:, [2, 18]], atol=1e-13, rtol=0)
+    together = full.refit(sample.resampled("poisson", 1, range(43))).coefficients
+    alone = [full.refit(sample.resampled("poisson", 1, [r])).coefficients[:, 0] for r in (2, 42)]
+    np.testing.assert_allclose(np.transpose(alone), together[:, [2, 42]], atol=1e-13, rtol=0)
     sample, full = fit(model, sparse.csr_array(x), y)
-    parts = split(sample.resampled("poisson", 1, range(19)), n // 3 - 1)
+    parts = split(sample.resampled("poisson", 1, range(43)), n // 3 - 1)
     np.testing.assert_allclose(full.refit(parts).coefficients, together, atol=1e-13, rtol=0)
 
 

@@ -81,7 +81,11 @@ class Column:
 
 def level_name(level: Any) -> str:
     """A level as text. Whole numbers look the same whether stored as integers or floats."""
-    if isinstance(level, float | np.floating) and float(level).is_integer() and abs(level) < 1e18:
+    if (
+        isinstance(level, float | np.floating)
+        and float(level).is_integer()
+        and abs(float(level)) < 1e18
+    ):
         return str(int(level))
     if isinstance(level, np.datetime64):
         return str(pd.Timestamp(level)).removesuffix(" 00:00:00")

@@ -28,7 +28,8 @@ _MODULUS = 2**64
 
 @cache
 def _powers() -> NDArray[np.uint64]:
-    return np.cumprod(np.repeat(np.array(_POINTS, dtype=np.uint64)[:, None], _STRETCH, 1), axis=1)
+    points = np.repeat(np.array(_POINTS, dtype=np.uint64)[:, None], _STRETCH, 1)
+    return np.cumprod(points, axis=1, dtype=np.uint64)
 
 
 def _words(values: Any) -> NDArray[np.uint64]:
@@ -61,10 +62,8 @@ def digest_rows(frame: pd.DataFrame, complete: Mapping[str, bool]) -> Digest:
     for start in range(0, len(frame), _STRETCH):
         mixed = np.ones(min(_STRETCH, len(frame) - start), dtype=np.uint64)
         shifted = np.empty_like(mixed)
-        for words in [
-            *(_words(values[start : start + _STRETCH]) for values in columns),
-            _MULTIPLIER,
-        ]:
+        stretches: list[Any] = [_words(values[start : start + _STRETCH]) for values in columns]
+        for words in [*stretches, _MULTIPLIER]:
             mixed ^= words
             mixed *= _MULTIPLIER
             mixed ^= np.right_shift(mixed, np.uint64(32), out=shifted)

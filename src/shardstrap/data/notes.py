@@ -66,6 +66,19 @@ def case_notes(column: Column) -> list[str]:
     return []
 
 
+def identifier_notes(column: Column) -> list[str]:
+    """A note on identifiers read as floats that may have merged: 1.1 and 1.10, or long ones."""
+    levels = column.levels
+    if levels is None or levels.dtype.kind != "f":
+        return []
+    doubtful = levels[(levels != levels.round()) | (abs(levels) >= 2**53)]
+    return [
+        f"Column {column.name!r} identifies groups by numbers such as {value:g}, which may have "
+        "lost digits. If its file holds them in full, list it in data.text."
+        for value in doubtful[:1]
+    ]
+
+
 def _folded(label: str) -> str:
     return " ".join(label.casefold().split())
 

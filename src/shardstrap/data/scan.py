@@ -218,7 +218,7 @@ def scan_on_workers(
     tasks = _tasks([segment for segment in segments if not segment.skipped], piece_rows)
     reports = _collect(partial(_report, reader, questions, piece_rows), tasks, questions, run)
     by_key = {segment.key: segment for segment in segments}
-    spans = [tuple(Span(by_key[key], *rest) for key, *rest in report.spans) for report in reports]
+    spans = [tuple(Span(by_key[s[0]], *s[1:]) for s in report.spans) for report in reports]
     places = _Places(segments, list(itertools.chain.from_iterable(spans)))
     evidence = {
         name: merge_evidence([report.evidence[name] for report in reports]) for name in reader.roles

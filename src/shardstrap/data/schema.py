@@ -15,7 +15,7 @@ from shardstrap.data.needs import Role
 Type = Literal["integer", "float", "boolean", "date", "text"]
 Locate = Callable[[int], str]
 _NUMERIC = ("number", "boolean", "malformed", "ambiguous")
-_DTYPES = {"integer": np.int64, "float": np.float64, "boolean": np.bool_, "date": "datetime64[us]"}
+_DTYPES = {"integer": "int64", "float": "float64", "boolean": "bool", "date": "datetime64[us]"}
 
 
 def decide_type(evidence: Evidence, role: Role, *, required: bool) -> Type:

@@ -20,7 +20,14 @@ from shardstrap.data.formats.base import Mapper
 from shardstrap.data.freezing import check_dummies, freeze_design, freeze_states
 from shardstrap.data.language.formulas import parse_formula
 from shardstrap.data.needs import Needs
-from shardstrap.data.notes import case_notes, label_notes, loss_notes, rows_text, why_empty
+from shardstrap.data.notes import (
+    case_notes,
+    identifier_notes,
+    label_notes,
+    loss_notes,
+    rows_text,
+    why_empty,
+)
 from shardstrap.data.pieces import Piece, Reader
 from shardstrap.data.scan import Scan, scan_in_memory, scan_on_workers
 from shardstrap.data.segments import Segment, SplitInsideQuotes
@@ -145,6 +152,8 @@ def survey(
         _run=run,
     )
     found.notes += [note for column in columns.values() for note in case_notes(column)]
+    for name in (*needs.identifiers, *filter(None, [needs.cluster])):
+        found.notes += identifier_notes(columns[name])
     for text in (*needs.filters, *filter(None, [needs.where])):
         found.notes += label_notes(Filter(text), columns)
 

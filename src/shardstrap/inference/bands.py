@@ -84,7 +84,9 @@ def sup_t_critical_value(
     ratios = usable(deviations) / np.where(std_error > 0, std_error, np.nan)
     if not ratios.size:
         return pointwise
-    ratios = np.abs(ratios, out=ratios) if side == "both" else ratios if side == "lower" else -ratios
+    ratios = (
+        np.abs(ratios, out=ratios) if side == "both" else ratios if side == "lower" else -ratios
+    )
     largest = np.fmax.reduce(ratios, axis=1, initial=-np.inf)
     return max(float(np.quantile(largest, level, method="inverted_cdf")), pointwise)
 

@@ -18,7 +18,7 @@ _INT32 = ir.IntType(32)
 _ALIGNMENT = _INT32(8)
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
+class _LanesType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="shardstrap_lanes")
 

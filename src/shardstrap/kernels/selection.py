@@ -40,7 +40,7 @@ class Windows(NamedTuple):
     offset: Integers
     #: The weight of all smaller values.
     below: Floats
-    count: Floats
+    size: Floats
 
 
 @inlined

@@ -143,7 +143,7 @@ def _tidy(directions: Floats, lengths: Floats) -> Floats:
 
 def _lengths(squares: Floats, terms: Sequence[str]) -> Floats:
     if not np.isfinite(squares).all():
-        names = [terms[j] for j in np.flatnonzero(~np.isfinite(squares))]
+        names = [terms[j] for j in np.flatnonzero(~np.isfinite(squares)).tolist()]
         raise FitError(
             f"Column {listed(names)} has values that are infinite, missing or too large to "
             "square. Remove those rows with `where`, or rescale it."
@@ -159,7 +159,7 @@ def _lengths(squares: Floats, terms: Sequence[str]) -> Floats:
 def _notes(terms: Sequence[str], kept: Flags, fragile: Flags) -> list[str]:
     notes = []
     if not kept.all():
-        names = [terms[j] for j in np.flatnonzero(~kept)]
+        names = [terms[j] for j in np.flatnonzero(~kept).tolist()]
         what = "column, which is" if len(names) == 1 else "columns, each of which is"
         notes.append(
             f"Dropped {len(names):,} collinear {what} zero or a combination of earlier columns "
@@ -233,7 +233,7 @@ def find_basis(sample: Sample, *, terms: Sequence[str], x: str = "x") -> Basis:
         replaced &= kept
     else:
         raise FitError(
-            f"Columns {listed([terms[j] for j in skipped])} are too nearly collinear to tell "
+            f"Columns {listed([terms[int(j)] for j in skipped])} are too nearly collinear to tell "
             "whether they are independent. Centre the variables, or remove those terms."
         )
     replaced &= kept

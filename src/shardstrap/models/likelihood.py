@@ -36,7 +36,7 @@ class Problem:
     def size(self, steps: Floats) -> Floats:
         """(R,) the lengths of the steps (R, q)."""
         moved = steps @ self.ruler
-        return np.sqrt(np.einsum("rj,rj->r", moved, moved))
+        return np.asarray(np.sqrt(np.einsum("rj,rj->r", moved, moved)))
 
 
 @dataclass

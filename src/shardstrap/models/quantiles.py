@@ -257,7 +257,7 @@ class _Search:
     def advance(self, fine: _Fine) -> None:
         """Answer from the collected windows, and narrow the others."""
         windows = self.windows
-        room = np.where(windows.offset < 0, windows.count, 0).astype(np.int64)
+        room = np.where(windows.offset < 0, windows.size, 0).astype(np.int64)
         limits = np.cumsum(room)
         starts, ends, items = limits - room, limits - room, np.empty((limits[-1], 2))
         while fine.collected:

@@ -107,8 +107,9 @@ def _describe(chunk: Chunk, working: WorkingDesign, y: str, whiten: Floats | Non
     zeros, ones = outcome == 0, outcome == 1
     with np.errstate(over="ignore", invalid="ignore"):
         total = float(weights @ outcome**2)
-    counts = (zeros & weighted, ones & weighted, ~(zeros | ones))
-    return _Outcome(float(weights.sum()), total, *map(np.count_nonzero, counts), leverage)
+    kinds = (zeros & weighted, ones & weighted, ~(zeros | ones))
+    at_zero, at_one, others = (int(np.count_nonzero(rows)) for rows in kinds)
+    return _Outcome(float(weights.sum()), total, at_zero, at_one, others, leverage)
 
 
 def _inverse(factor: Floats, width: int) -> Floats:

@@ -1,3 +1,5 @@
+import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 
 from shardstrap import Data
 from shardstrap.errors import DataError
+from support import reading
 from support.reading import FORMULA, assert_is_loans, loans
 
 
@@ -60,6 +63,20 @@ def test_r_files_give_the_same_table(read, tmp_path):
     with pytest.raises(DataError, match=r"'old', 'new'. Set data\.sheet"):
         read(tmp_path / "a.RData", FORMULA)
     assert_is_loans(read(Data(tmp_path / "a.RData", sheet="new"), FORMULA))
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+def test_gaps_factors_and_times_written_by_r_are_kept(tmp_path):
+    pytest.importorskip("rdata")
+    script = """saveRDS(data.frame(
+        i = c(1L, NA), f = factor(c(NA, "b")), day = as.Date(c("2024-01-31", NA)),
+        time = as.POSIXct("2024-01-01 00:30", tz = "Asia/Tokyo")), "a.rds")"""
+    (tmp_path / "run.R").write_text(script)
+    subprocess.run(["Rscript", "run.R"], cwd=tmp_path, check=True)
+    frame = reading.read(tmp_path / "a.rds", every_column=True).frame
+    assert frame.isna().to_numpy().tolist() == [[0, 1, 0, 0], [1, 0, 1, 0]]
+    assert (frame.i[0], frame.f[1], frame.day[0]) == (1, "b", pd.Timestamp("2024-01-31"))
+    assert frame.time[0] == pd.Timestamp("2024-01-01 00:30")
 
 
 @pytest.mark.parametrize("name", ["a.dta", "a.sav", "a.sas7bdat", "a.rds"])

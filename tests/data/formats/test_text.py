@@ -54,6 +54,13 @@ SAME_TABLE = {
     "pipes": saved(sep="|"),
     "semicolons": saved(sep=";"),
     "spaces": saved(sep=" ", na_rep="NA"),
+    "spaces and row names": saved(
+        loans().rename(index=str),
+        sep=" ",
+        index=True,
+        index_label=False,
+        quoting=csv.QUOTE_NONNUMERIC,
+    ),
     "decimal commas": saved(sep=";", decimal=","),
     "quoted decimal commas": saved(decimal=","),
     "thousands commas": grouped(",", "."),
@@ -99,6 +106,8 @@ def test_a_table_reads_the_same_however_it_was_saved(read, write, way):
     ("content", "complaint", "options", "x"),
     [
         ("y;x\n1;1.234\n2;12\n", "data.decimal", {"decimal": ","}, [1234, 12]),
+        ("y\tx\n1\t1.234\n2\t12\n", "data.decimal", {"decimal": ","}, [1234, 12]),
+        ("Report,2024\n\ny,x\n1,5\n2,6\n", None, {}, [5, 6]),
         ("y;x\n1;1,234\n2;12\n", "data.decimal", {"decimal": ","}, [1.234, 12]),
         ('y,x\n1,"1,234"\n2,12\n', "data.decimal", {"thousands": ","}, [1234, 12]),
         ('y,x,z\n1,1.234,"1,2"\n2,2.5e0,3\n', None, {}, [1.234, 2.5]),

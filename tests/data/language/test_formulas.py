@@ -58,6 +58,7 @@ def test_a_misspelt_column_suggests_the_nearest(read, formula, hint):
         ("y + z ~ x", "left side"),
         ("y ~ x + y", "both sides"),
         ("y ~ x +", "each operator"),
+        ("y ~ a:(1 + b)", "Move it outside"),
         ("y ~ 0", "no terms"),
         ("y ~ log(x", "never closed"),
         ("y ~ lgo(x)", "log"),

@@ -95,6 +95,8 @@ def test_bad_group_level_input_is_explained(options, message):
         ({"individual": ["age"], "baseline": "skill"}, "outcomes in levels"),
         ({"baseline": COLUMNS}, "baseline is the name of the column"),
         ({"outcome": "kind"}, "'kind'"),
+        ({"group": ["state", "year"]}, "it is one column.*make one of both"),
+        ({"projected_errors": "draws", "resampling": ss.Resampling(1)}, "more than one draw"),
         ({"grid": [0.5, 1]}, "'grid' cannot be 1"),
     ],
 )

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.sorted_reference import simulate
 
 import shardstrap as ss
+from support.sorted_reference import simulate
 
 FRAME = simulate()
 SOME = ss.Resampling(draws=40)
@@ -111,13 +111,29 @@ def test_zero_weights_equal_deleted_rows_and_the_scale_of_weights_is_irrelevant(
         )
 
 
-def test_a_step_need_only_be_defined_in_the_population():
+@pytest.mark.parametrize("formula", ["y ~ log(dose) * w", "y ~ log(dose) * C(firm)"])
+def test_a_step_need_only_be_defined_in_the_population(formula):
     options = {"treatment": "dose", "step": -1}
-    with pytest.raises(ss.ShardstrapError, match=r"undefined in some rows.*population"):
-        run("y ~ log(dose) * w", **options)
-    assert np.isfinite(
-        run("y ~ log(dose) * w", population="dose > 1", **options).draws["sorted"]
-    ).all()
+    first = np.argmax(FRAME.dose <= 1) + 1
+    with pytest.raises(ss.ShardstrapError, match=f"some rows, first row {first}:.*population"):
+        run(formula, **options)
+    assert np.isfinite(run(formula, population="dose > 1", **options).draws["sorted"]).all()
+
+
+def test_too_many_lost_levels_stop_the_run_and_point_to_exponential_weights():
+    frame = FRAME.assign(t=(FRAME.index == 0).astype(int))
+    with pytest.raises(ss.ShardstrapError, match=r"was not drawn.*exponential"):
+        run("y ~ t + w", frame, resampling=ss.Resampling(draws=40, scheme="multinomial"))
+    assert run("y ~ t + w", frame).failures == {}
+
+
+@pytest.mark.parametrize(
+    ("rows", "value", "message"), [(3, -1.0, "3 rows"), (2, np.inf, "2 rows"), (400, 0.0, "400")]
+)
+def test_unusable_weights_are_refused_with_their_column_and_count(rows, value, message):
+    frame = FRAME.assign(weight=FRAME.weight.mask(FRAME.index < rows, value))
+    with pytest.raises(ss.ShardstrapError, match=f"'weight'.*{message}"):
+        run("y ~ t * w", frame, weights="weight")
 
 
 def test_bands_of_a_change_in_probability_stay_inside_its_range():

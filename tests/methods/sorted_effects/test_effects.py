@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support.sorted_reference import GRID, fit, predict, quantiles, simulate
 
 import shardstrap as ss
 from shardstrap.methods.sorted_effects.differences import differentiate
+from support.sorted_reference import GRID, fit, predict, quantiles, simulate
 
 FRAME = simulate()
 FEW = ss.Resampling(draws=3, seed=5)
@@ -191,6 +191,26 @@ def test_a_sparse_design_gives_the_effects_of_statsmodels():
     fitted = fit(frame, formula, "ols")
     effects = predict(fitted, frame, dose=1.0) - predict(fitted, frame, dose=0.0)
     assert_allclose(curve(result), summary(effects, frame.t), atol=1e-8)
+
+
+@pytest.mark.parametrize("model", ["ols", "logit", "probit"])
+@pytest.mark.parametrize("treatment", ["t", "dose"])
+def test_a_draw_from_a_sparse_design_equals_statsmodels(model, treatment):
+    frame = simulate(3000).assign(firm=lambda f: f.firm % 12)
+    formula = f"{'y' if model == 'ols' else 'event'} ~ (t + dose + I(dose**2)) * C(firm)"
+    options = {"step": 0.5} if treatment == "dose" else {}
+    result = ss.sorted_effects(
+        frame, formula, treatment=treatment, model=model, sets=True, resampling=FEW, **options
+    )
+    weights = FEW.matrix(len(frame))[1]
+    fitted = fit(frame, formula, model, weights)
+    start, stop = (frame.dose, frame.dose + 0.5) if options else (0, 1)
+    effects = predict(fitted, frame, **{treatment: stop}) - predict(
+        fitted, frame, **{treatment: start}
+    )
+    found = np.r_[result.draws["average"][1], result.draws["sorted"][1]]
+    assert_allclose(found, summary(effects, weights), atol=1e-8)
+    assert result.membership()["row"].tolist() == list(range(len(frame)))
 
 
 def test_labels_booleans_and_float32_give_the_same_effects():

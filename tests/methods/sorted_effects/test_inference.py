@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
-from support.sorted_reference import groups, quantiles, simulate
 
 import shardstrap as ss
+from support.sorted_reference import groups, quantiles, simulate
 
 FRAME = simulate(600, seed=1)
 RESAMPLING = ss.Resampling(draws=200, seed=2)

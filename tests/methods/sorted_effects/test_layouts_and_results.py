@@ -1,14 +1,16 @@
 """The layout changes nothing, and a result prints, plots and survives saving."""
 
 import tomllib
+from functools import partial
+from itertools import pairwise
 
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support.sorted_reference import simulate
 
 import shardstrap as ss
 from shardstrap.methods.sorted_effects import ANALYSIS, EXAMPLES
+from support.sorted_reference import simulate
 
 FRAME = simulate(500, seed=3).sort_values("region", ignore_index=True)
 FRAME.loc[FRAME.region == "west", "t"] = 0  # Whole partitions then have no identified effect.
@@ -21,7 +23,7 @@ MODELS = {
 }
 
 
-def run(model, compute=None, storage_options=None):
+def run(model, compute=None, storage_options=None, draws=12):
     formula, options = MODELS[model]
     return ss.sorted_effects(
         FRAME,
@@ -32,7 +34,7 @@ def run(model, compute=None, storage_options=None):
         population={"north": "region == 'north'", "most": "v > 0.1"},
         classify=["w", "y", "arm", "s"],
         sets=True,
-        resampling=ss.Resampling(draws=12),
+        resampling=ss.Resampling(draws=draws),
         compute=compute,
         storage_options=storage_options,
     )
@@ -56,8 +58,48 @@ def test_partitioned_equals_resident(model, tmp_path):
     assert len(files) == len(partitioned.membership())
 
 
-def test_ray_workers_write_the_membership_to_object_storage(ray_address, s3):
-    compute = ss.Compute(executor="ray", address=ray_address, checkpoint=s3.url, **PARTITIONED)
+@pytest.mark.parametrize(
+    ("model", "formula", "scheme"),
+    [
+        ("ols", "y ~ t * (region + s)", "multinomial"),  # Eight distinct effects: heavy ties.
+        ("logit", "event ~ t + w + region", "exponential"),
+        ("quantile", "y ~ t * (w + region)", "exponential"),
+    ],
+)
+def test_uneven_and_empty_files_with_a_level_only_in_the_last(model, formula, scheme, tmp_path):
+    frame = simulate(900, seed=4)
+    frame.loc[800:, "region"] = "a last level"
+    for k, (start, stop) in enumerate(pairwise([0, 0, 1, 520, 520, 533, 800, 900])):
+        frame[start:stop].to_parquet(tmp_path / f"part-{k}.parquet", index=False)
+    call = partial(
+        ss.sorted_effects,
+        formula=formula,
+        treatment="t",
+        model=model,
+        taus=[0.3, 0.6] if model == "quantile" else None,
+        weights="weight",
+        where="v > 0.05",
+        classify=["w", "region"],
+        tail=0.3,
+        sets=True,
+        resampling=ss.Resampling(draws=9, scheme=scheme, cluster="firm"),
+    )
+    partitioned = call(tmp_path, compute=ss.Compute(layout="partitioned", partition_rows=211))
+    assert partitioned.provenance["plan"]["partitions"] > 3
+    assert "region[a last level]" in partitioned.tables["classification"]["variable"].tolist()
+    assert_same(call(frame), partitioned)
+
+
+def test_a_run_resumes_from_the_other_layout_s_shards(tmp_path):
+    first = run("logit", ss.Compute(checkpoint=tmp_path), draws=5)
+    resumed = run("logit", ss.Compute(**PARTITIONED, checkpoint=tmp_path))
+    assert resumed.provenance["replicates"] == {"computed": 7, "resumed": 5}
+    assert_allclose(resumed.draws["sorted"][:5], first.draws["sorted"], atol=0, rtol=0)
+    assert_same(run("logit"), resumed)
+
+
+def test_dask_workers_write_the_membership_to_object_storage(dask_address, s3):
+    compute = ss.Compute(executor="dask", address=dask_address, checkpoint=s3.url, **PARTITIONED)
     result = run("ols", compute, s3.options)
     assert result.attachments["membership"].url.startswith("s3://")
     assert_same(run("ols"), result)

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support.sorted_reference import MORTGAGE, WIDE_WAGE
 
 import shardstrap as ss
 from shardstrap.methods.sorted_effects import EXAMPLES
+from support.sorted_reference import MORTGAGE, WIDE_WAGE
 
 GRID = [0.02, 0.1, 0.5, 0.9, 0.98]
 FEW = ss.Resampling(draws=4)

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.optimize import linprog
-from support.quantile_reference import KINDS, awkward_problem, check_loss, least_loss
 
 from shardstrap.errors import DataError, FitError, OptionError
 from shardstrap.limits import MAX_QUANTILE_COLUMNS
 from shardstrap.models.quantile import solve_grouped_quantiles, solve_quantiles
+from support.quantile_reference import KINDS, awkward_problem, check_loss, least_loss
 
 TAUS = np.array([0.001, 0.1, 0.25, 0.5, 0.52, 0.75, 0.999])
 

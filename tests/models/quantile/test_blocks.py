@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from support.quantile_reference import check_loss, dummies, least_loss
 
 from shardstrap.models.quantile import solve_quantiles
 from shardstrap.models.quantile.blocks import find_blocks
+from support.quantile_reference import check_loss, dummies, least_loss
 
 N = 600
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
-from support.quantile_reference import KINDS, awkward_problem, check_loss, least_loss
-from support.samples import sample_of, split, weights_of
 
 from shardstrap.engine import interrupt
 from shardstrap.models.quantile import bands, fit_quantile_process, quantile_cost, solve_quantiles
+from support.quantile_reference import KINDS, awkward_problem, check_loss, least_loss
+from support.samples import sample_of, split, weights_of
 
 TAUS = np.array([0.01, 0.25, 0.5, 0.52, 0.9])
 

@@ -122,7 +122,9 @@ def _find_delimiter(text: str, name: str, skipped: int) -> str:
     ):
         return ranked[0]
     spaced = [row for row in _rows(text, " ", 20)[0] if filled(row)]
-    if len(spaced) > 1 and len({len(row) for row in spaced}) == 1 < len(spaced[0]):
+    # Under R's write.table the rows have one cell more than the header: their names.
+    spare = {len(row) - len(spaced[0]) for row in spaced[1:]}
+    if spare in ({0}, {1}) and len(spaced[0]) > 1:
         return " "
     return ";" if ranked else ","  # One column, perhaps with decimal commas.
 

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -77,18 +78,18 @@ def _readstat(
             offset += rows
 
 
-def _r_dates(unit: str) -> Any:
-    return lambda values, _: pd.to_datetime(
-        pd.array(values, dtype="Float64").astype(float), unit=unit
-    )
+def _r_dates(unit: str, values: Any, attributes: Any) -> Any:
+    times = pd.to_datetime(pd.array(values, dtype="Float64").astype(float), unit=unit, utc=True)
+    zone = next(iter(attributes.get("tzone", ())), "")
+    return times.tz_convert(str(zone) or "UTC").tz_localize(None)
 
 
 def _r(file: DataFile, options: Data) -> Frames:
     library = _optional("rdata", file)
     classes = {
         **library.conversion.DEFAULT_CLASS_MAP,
-        "Date": _r_dates("D"),
-        "POSIXct": _r_dates("s"),
+        "Date": partial(_r_dates, "D"),
+        "POSIXct": partial(_r_dates, "s"),
     }
     with file.open(_TITLES["r"]) as handle, warnings.catch_warnings():
         # It warns of each class that it reads as its parent, such as a tibble as a data frame.

@@ -45,11 +45,8 @@ def find_header(rows: Sequence[Row], name: str) -> int:
         if count > usual / 2 or (count == usual - 1 > 0 and not rows[k][0].strip())
     )
     for later in range(index + 1, min(index + 6, len(counts))):
-        if (
-            counts[index] < counts[later] == usual
-            and _all_words(rows[later])
-            and rows[index][0].strip()
-        ):
+        apart = counts[index] < usual or not counts[later - 1]
+        if apart and counts[later] == usual and _all_words(rows[later]) and rows[index][0].strip():
             below = [row for row in rows[later + 1 : later + 20] if filled(row)]
             if below and not any(_all_words(row) for row in below):
                 index = later
@@ -92,8 +89,8 @@ def find_spelling(
 ) -> Spelling:
     """How numbers are written, judged from the cells that can be read in one way only.
 
-    If no cell settles it the decimal mark is the point, but in a sheet or between semicolons a
-    cell such as 1.234 stays in doubt.
+    If no cell settles it the decimal mark is the point, but in a sheet or between semicolons or
+    tabs a cell such as 1.234 stays in doubt.
     """
     usual = None if delimiter in (None, ";") else "."
     text = "\0" + "\0\0".join(cells) + "\0" if options.decimal is None else ""
@@ -111,7 +108,7 @@ def find_spelling(
     elif inherited is not None:
         decimal, doubtful = inherited.decimal, inherited.doubtful
     else:
-        decimal, doubtful = ".", "," if usual else ".,"
+        decimal, doubtful = ".", "," if usual and delimiter != "\t" else ".,"
     missing = tuple(map(str, options.missing))
     return Spelling(missing, decimal, options.thousands, doubtful, options.date_format, typed=False)
 

@@ -244,7 +244,7 @@ class _Evaluator:
         (subject,) = node.args
         values = _in_every_row(self.value(subject), len(self.frame))
         if _all_missing(values):
-            return values
+            return np.full(len(values), np.nan)
         kind, wanted = kind_of(values), list(node.value)
         if kind == "text" and not all(isinstance(item, str) for item in wanted):
             values, kind = _text_as_numbers(values, subject), "number"

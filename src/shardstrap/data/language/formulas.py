@@ -1,8 +1,4 @@
-"""Formulas as lists of terms.
-
-formulaic expands the algebra (``*``, ``:``, ``/``, ``^``, ``-``). It sees each column and call only
-as a placeholder, and is never asked to evaluate anything.
-"""
+"""Formulas as an outcome and a list of terms, each a product of columns and calls."""
 
 from __future__ import annotations
 
@@ -10,9 +6,9 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 from shardstrap import limits
+from shardstrap.data.language.algebra import expand
 from shardstrap.data.language.syntax import (
     NAME,
     STRING,
@@ -101,11 +97,9 @@ def _parse(text: str) -> Formula:
         raise OptionError(f"{outcome.name} has several columns, so it cannot be an outcome.")
     right = words[2:]
     _check_operators(text, right, factors)
-    terms = tuple(tuple(factors[word] for word in term) for term in _expand(text, right))
+    terms = tuple(tuple(factors[word] for word in term) for term in expand(text, right))
     if not terms:
         raise OptionError(f"The formula {excerpt(text)} has no terms. Add a regressor.")
-    if max(map(len, terms)) > limits.MAX_INTERACTION_ORDER:
-        raise _too_many_crossed(text)
     if any(factor == outcome for term in terms for factor in term):
         raise OptionError(f"{outcome.name!r} is on both sides of {excerpt(text)}. Remove one.")
     used = {factor for term in terms for factor in term}
@@ -216,65 +210,3 @@ def _check_operators(text: str, words: list[str], factors: dict[str, Factor]) ->
                 f"The formula {excerpt(text)} has the number {word[:20]} as a term. Put "
                 "arithmetic inside I(), and a column named by a number in backticks."
             )
-
-
-def _expand(text: str, words: list[str]) -> list[tuple[str, ...]]:
-    if len(words) % 2 and set(words[1::2]) <= {"+"} and all(w[0] == "v" for w in words[::2]):
-        return [(), *((word,) for word in dict.fromkeys(words[::2]))]
-    from formulaic.parser import DefaultFormulaParser  # A fifth of a second, which a sum is spared.
-
-    try:
-        tree: Any = DefaultFormulaParser().get_ast(" ".join(words))
-        size, order = _expansion_size(tree)
-        if size > limits.MAX_FORMULA_TERMS:
-            raise OptionError(
-                f"The formula {excerpt(text)} multiplies out to more than "
-                f"{limits.MAX_FORMULA_TERMS:,} terms. Use fewer interactions."
-            )
-        if order > 4 * limits.MAX_INTERACTION_ORDER:  # The bound counts repeated variables.
-            raise _too_many_crossed(text)
-        expanded = tree.to_terms()
-        terms = [
-            tuple(f.expr for f in term.factors) for term in getattr(expanded, "root", expanded)
-        ]
-    except OptionError:
-        raise
-    except Exception:  # Besides its own errors, formulaic raises built-in ones on odd input.
-        raise OptionError(
-            f"Cannot read the formula {excerpt(text)}. Check that its parentheses match and that "
-            "each operator has a term on both sides."
-        ) from None
-    named = [tuple(word for word in term if not word.isdigit()) for term in terms]
-    return sorted(dict.fromkeys(named), key=bool)
-
-
-def _expansion_size(root: Any) -> tuple[int, int]:
-    """Bounds on the products that formulaic forms and on their length, before it forms them."""
-    nodes = [root]
-    for node in nodes:
-        nodes.extend(getattr(node, "args", ()))
-    found: dict[int, tuple[int, int, int]] = {}
-    for node in reversed(nodes):
-        parts = [found[id(arg)] for arg in getattr(node, "args", ())] or [(1, 1, 1)]
-        sizes, orders, variables = zip(*parts, strict=True)
-        symbol = node.operator.symbol if len(parts) == 2 else "+"
-        size, order = sum(sizes), max(orders)
-        if symbol == "^":
-            power = int(node.args[1].token)
-            size, order = max(sizes[0], 2) ** power, orders[0] * power
-        elif symbol in ("*", ":"):
-            size, order = sizes[0] * sizes[1] + size * (symbol == "*"), sum(orders)
-        elif symbol == "/":  # Nesting crosses a term with all of the other side.
-            order = variables[0] + orders[1]
-        elif symbol not in ("+", "-"):
-            order = orders[0] + variables[1]
-        count = sum(variables)
-        found[id(node)] = (min(size, limits.MAX_FORMULA_TERMS + 1), min(order, count), count)
-    return found[id(root)][:2]
-
-
-def _too_many_crossed(text: str) -> OptionError:
-    return OptionError(
-        f"The formula {excerpt(text)} interacts more than {limits.MAX_INTERACTION_ORDER} "
-        "variables in one term. Combine some of them into one column."
-    )

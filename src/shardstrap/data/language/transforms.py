@@ -193,7 +193,7 @@ class Spline:
 def knot_probabilities(node: Node) -> Floats:
     """The quantiles at which a spline puts its inner knots; empty if the knots are given."""
     without_knots = node.option("degree", 3) if node.op == "bs" else 1
-    count = node.option("df", without_knots) - without_knots
+    count: int = node.option("df", without_knots) - without_knots
     return np.arange(1, count + 1, dtype=np.float64) / (count + 1)
 
 

@@ -85,8 +85,8 @@ class BootstrapResult(Result):
             span = (draws.min() - margin, draws.max() + margin)
             axes.hist(draws, bins=31, range=span, color=figures.colour(0), alpha=0.7)
             if np.isfinite(row["lower"]):
-                shade = {"color": figures.GREY, "alpha": 0.2, "linewidth": 0, "zorder": 0}
-                axes.axvspan(row["lower"], row["upper"], label=self._interval, **shade)
+                ends, grey = (row["lower"], row["upper"]), figures.GREY
+                axes.axvspan(*ends, label=self._interval, color=grey, alpha=0.2, lw=0, zorder=0)
             figures.draw_reference(axes, row["estimate"], label="Estimate", vertical=True)
         figures.add_legend(figure)
         return figure

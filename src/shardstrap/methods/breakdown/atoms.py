@@ -27,7 +27,7 @@ from shardstrap.methods.breakdown.distributions import Floats, Integers, Support
 #: Up to this many rows, every distinct outcome is an atom.
 EXACT_ROWS = 2**18
 # A band narrows like 1/sqrt(n), and the grid's error like 1/atoms.
-ATOMS_PER_ROOT_ROW = 250
+ATOMS_PER_ROOT_ROW = 400
 MOST_ATOMS = 2**22
 # Knots are every eighth value of a random sketch, which spaces them far more evenly than
 # the sketch itself and gives any heavily tied value an atom of its own.

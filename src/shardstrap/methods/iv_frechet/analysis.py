@@ -8,6 +8,7 @@ import numpy as np
 
 from shardstrap.data.needs import Needs
 from shardstrap.engine.plan import Workload
+from shardstrap.errors import OptionError
 from shardstrap.limits import MAX_DIRECT_ABSORB_LEVELS
 from shardstrap.methods.analysis import Analysis, Preparation
 from shardstrap.methods.iv_frechet import tables
@@ -54,6 +55,8 @@ class IVFrechet(Analysis[IVFrechetOptions]):
         )
 
     def prepare(self, survey: Survey) -> Preparation:
+        if self.options.projected_errors == "draws" and self.resampling.draws < 2:
+            raise OptionError("projected_errors='draws' needs more than one draw. Raise draws.")
         roles = Roles.of(self.options, survey.columns)
         endog, instruments = (
             [variable.name for variable in variables for _ in range(variable.width)]

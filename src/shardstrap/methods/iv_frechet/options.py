@@ -31,6 +31,12 @@ def _tidy(u: float) -> float:
     return float(f"{u:.13g}")
 
 
+def _one_column(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        raise ValueError("it is one column. For groups such as county x year, make one of both")
+    return value
+
+
 QuantileColumns = Annotated[
     dict[Annotated[float, Field(gt=0, lt=1)], str],
     BeforeValidator(_undotted),
@@ -42,7 +48,7 @@ class IVFrechetOptions(Options):
     """See `shardstrap.iv_frechet`."""
 
     outcome: str | None = None
-    group: str | None = None
+    group: Annotated[str | None, BeforeValidator(_one_column)] = None
     quantile_columns: QuantileColumns | None = None
     endog: Names = ()
     instruments: Names = ()

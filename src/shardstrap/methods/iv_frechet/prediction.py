@@ -240,4 +240,4 @@ def _codes(frame: pd.DataFrame, name: str, levels: Any) -> Integers:
             f"No group in the fit has {name} = {names[codes.argmin()]!r}. "
             f"Use one of {list_levels(np.array(levels, dtype=object))}."
         )
-    return codes[copies]
+    return np.asarray(codes.take(copies))

@@ -94,11 +94,10 @@ class IVFrechetResult(Result):
         term, outcome = self.details["treatments"][0], self.details["outcome"]
         curve, ranges = (self._projected(name, term) for name in ("coefficients", "ranges"))
         ordered = curve.sort_values("estimate").to_dict("records")
-        low, high = (
-            f"{number_text(row['estimate'], 3)} (u = {row['u']:g})"
-            for row in (ordered[0], ordered[-1])
-        )
-        size = f"is {low}" if low == high else f"runs from {low} to {high}"
+        low, high = (number_text(row["estimate"], 3) for row in (ordered[0], ordered[-1]))
+        size = f"runs from {low} (u = {ordered[0]['u']:g}) to {high} (u = {ordered[-1]['u']:g})"
+        if low == high:
+            size = f"is {low}" + (" at every level" if len(ordered) > 1 else "")
         spans = [
             f"at u = {start:g}" if start == stop else f"from u = {start:g} to {stop:g}"
             for start, stop in zip(ranges["u_from"], ranges["u_to"], strict=True)

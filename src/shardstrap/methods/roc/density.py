@@ -104,7 +104,7 @@ def _bandwidth(typical: Floats, ends: Floats, classes: Classes) -> float:
     low, high = np.quantile(typical, [0.25, 0.75])
     spreads = [float(s) for s in (typical.std(), (high - low) / 1.349) if s > 1e-9 * np.ptp(ends)]
     spread = min(spreads, default=float(np.ptp(ends)) / 4) or 1.0
-    return _SILVERMAN * spread * float(2 / np.sum(1 / classes.effective)) ** -0.2
+    return float(_SILVERMAN * spread * (2 / np.sum(1 / classes.effective)) ** -0.2)
 
 
 def _away_from_ends(points: Floats, ends: Floats, bandwidth: float) -> Floats:

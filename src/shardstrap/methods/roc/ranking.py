@@ -65,7 +65,8 @@ class Ranking:
     @property
     def pairs(self) -> Floats:
         """(cells,) the share of all negative-positive pairs that lie inside each cell."""
-        return self.negative / self.negative.sum() * (self.positive / self.positive.sum())
+        negative, positive = self.negative, self.positive
+        return np.asarray(negative / negative.sum() * (positive / positive.sum()))
 
     @property
     def tied_pairs(self) -> float:

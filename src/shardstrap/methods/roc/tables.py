@@ -107,7 +107,7 @@ class Tables:
         self.grid = np.array(options.grid, np.float64)
         low, high = options.band_range
         self.in_band = (self.grid >= low - 1e-12) & (self.grid <= high + 1e-12)
-        self.floor = _FLOOR_POSITIVES / evidence.classes.effective[1]
+        self.floor = _FLOOR_POSITIVES / float(evidence.classes.effective[1])
         self.areas = len(evidence.estimates["area"]) // len(self.names)
         self.pairs = list(combinations(range(len(self.names)), 2))
         self.tables: dict[str, pd.DataFrame] = {}

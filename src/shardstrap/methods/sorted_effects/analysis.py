@@ -189,7 +189,7 @@ class SortedEffects(Analysis[SortedEffectsOptions]):
             result.attachments["membership"] = folder
         for k, found in enumerate(members):
             result.arrays[f"projection{k}"] = np.concatenate(found.plotted)
-        result.details["set_rows"] = [found.count for found in members]
+        result.details["set_rows"] = [found.total_rows for found in members]
 
     def _details(self, builder: RowBuilder) -> dict[str, Any]:
         """What the sentence and the figures need to know."""

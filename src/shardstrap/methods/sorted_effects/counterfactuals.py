@@ -123,9 +123,9 @@ class Counterfactuals:
 
     def _block(self, block: Block, frame: pd.DataFrame) -> Floats:
         columns = self.columns
-        noise = {}
+        noise: dict[str, Any] = {}
         for change in block.derivatives:
-            columns = partial(  # type: ignore[assignment]
+            columns = partial(
                 differentiate,
                 columns,
                 variable=change.variable,

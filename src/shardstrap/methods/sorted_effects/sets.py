@@ -8,7 +8,7 @@ and threshold draws, so nothing is refitted.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -79,7 +79,7 @@ class Members(NamedTuple):
     weights: Floats
     rows: NDArray[np.int64]
     total: float
-    count: int
+    total_rows: int
     frames: list[pd.DataFrame]
     plotted: list[Floats]
 
@@ -109,7 +109,9 @@ class ConfidenceSets:
     ) -> tuple[Members, ...]:
         """Assign every row. With a `folder`, workers write the rows there and return none."""
         plotted_share = _PLOTTED_ROWS / sample.n
-        return sample.fold(self._assign, tuple(boundaries), folder, plotted_share, chunk_rows=WHOLE)
+        arguments = (tuple(boundaries), folder, plotted_share)
+        # A chunk may hold no row of a population, but the whole sample does.
+        return cast(tuple[Members, ...], sample.fold(self._assign, *arguments, chunk_rows=WHOLE))
 
     @property
     def _chunk_rows(self) -> int:

@@ -124,6 +124,7 @@ class Statistic:
         }
         if tasks:
             for name, sums in sample.fold(_group_sums, tasks).items():
+                assert sums is not None
                 values[name] = sums.transpose(2, 0, 1)
         return values
 
