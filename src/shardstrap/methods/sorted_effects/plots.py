@@ -39,14 +39,16 @@ def rows_of(result: Result, table: str, k: int) -> pd.DataFrame:
     return rows if name is None else rows[rows["population"] == name]
 
 
+def axis_labels(result: Result) -> tuple[str, str]:
+    return "Percentile of the effect", f"Effect on {result.details['outcome']}"
+
+
 def sorted_figure(result: Result) -> Figure:
     """The sorted effects with their bands, against the average effect (the paper's Figure 1)."""
     details = result.details
     populations, level = details["populations"][:_MOST_PANELS], details["level"]
-    labels: dict[str, Any] = {
-        "xlabel": "Percentile of the effect",
-        "ylabel": f"Effect on {details['outcome']}",
-    }
+    xlabel, ylabel = axis_labels(result)
+    labels: dict[str, Any] = {"xlabel": xlabel, "ylabel": ylabel}
     title = f"Sorted {details['effect']}"
     if len(populations) == 1:
         figure, axes = new_figure(title=title + _where(result, 0), **labels)

@@ -31,7 +31,20 @@ class SortedEffectsResult(Result):
         "membership": ("population", "row"),
     }
     headline_table = "average"
-    curve = Curve("sorted", "u", ("population",))
+    captions: ClassVar[Mapping[str, str]] = {
+        "average": "Average effect",
+        "sorted": "Effect at each percentile",
+        "coefficients": "Coefficients of the model",
+        "classification": "Means in the groups with the lowest and highest effects",
+        "distributions": "Distribution functions in the two groups",
+        "sets": "Confidence sets for the two groups",
+        "membership": "Each row's effect and sets",
+    }
+
+    @property
+    def curve(self) -> Curve:
+        labels = plots.axis_labels(self)
+        return Curve("sorted", "u", ("population",), *labels, x_scale=100, x_limits=(0, 1))
 
     def sentence(self) -> str:
         details = self.details
