@@ -125,6 +125,11 @@ def _run(function):
     return run
 
 
+def print_table(heads, rows):
+    for row in [heads, ["---"] * len(heads), *rows]:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
 class Table:
     """One Markdown table of comparisons, and one of plain measurements."""
 
@@ -167,8 +172,7 @@ class Table:
         ):
             if rows:
                 print()
-                for row in [head, ["---"] * len(head), *rows]:
-                    print(f"| {' | '.join(row)} |", flush=True)
+                print_table(head, rows)
 
 
 def run_parts(title, description, parts):

@@ -1,9 +1,7 @@
 """Coverage of the breakdown bands, on the design of Masten and Poirier's Tables 1 and 2.
 
-python -m benchmarks.coverage.breakdown [paper] [literal] [other] [modelled] [--simulations 500]
+python -m benchmarks.coverage.breakdown [paper] [literal] [other] [modelled] [--share 0.1]
 """
-
-import argparse
 
 import numpy as np
 import pandas as pd
@@ -12,6 +10,7 @@ from scipy.special import expit
 from scipy.stats import norm, truncnorm
 
 import shardstrap as ss
+from benchmarks.coverage._study import run_studies, show
 from shardstrap.methods.breakdown.bounds import Comparison
 from shardstrap.methods.breakdown.distributions import Distributions, Support
 from shardstrap.methods.breakdown.frontier import inner_area, region_area
@@ -19,6 +18,7 @@ from shardstrap.methods.breakdown.margins import allowed_misses, min_area_margin
 
 N, DRAWS = 500, 1000
 SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+SHARE_NAMES = [f"p = {share:g}" for share in SHARES]
 # Every true frontier reaches zero by c = 0.4, so this grid holds all of each.
 C = np.linspace(0, 0.4, 50)
 # By step: Table 1's coverage and Table 2's ratio of areas.
@@ -63,12 +63,6 @@ def score(result, truth):
     return covered, result.tables["area"].eval("lower / estimate").to_numpy()
 
 
-def show(title, head, rows):
-    print(f"\n### {title}\n")
-    for row in [head, ["---"] * len(head), *rows]:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
-
-
 def beside_the_paper(simulations):
     truth, measured = population(), {}
     for step in PAPER:
@@ -83,7 +77,8 @@ def beside_the_paper(simulations):
             ]
             for step in PAPER
         ]
-        show(f"{title}: ours (the paper's), * if over {tolerance} apart", ["Step", *SHARES], rows)
+        title += f", {simulations} simulations: ours (the paper's), * if over {tolerance} apart"
+        show(title, ["Step", *SHARE_NAMES], rows)
 
 
 def resampled(seed):
@@ -141,7 +136,7 @@ def literal_readings(simulations):
         [f"0 to {c[-1]}", "yes" if repaired else "no", f"{step:g}", *pairs(found)]
         for (c, _, step, repaired), found in zip(readings, np.swapaxes(scores, 0, 1), strict=True)
     ]
-    show("Equation 14 alone: coverage, area ratio", ["c", "Clipped", "Step", *SHARES], rows)
+    show("Equation 14 alone: coverage, area ratio", ["c", "Clipped", "Step", *SHARE_NAMES], rows)
 
 
 def other_bands(simulations):
@@ -154,7 +149,7 @@ def other_bands(simulations):
             if band == "min_area":
                 covered.append(other_intervals(result, truth))
         rows.append([band, len(scores), *pairs(scores)])
-    head = ["Band", "Simulations", *SHARES]
+    head = ["Band", "Simulations", *SHARE_NAMES]
     show("Default resampling and step: coverage, area ratio", head, rows)
     show_intervals("Other intervals", covered)
 
@@ -187,7 +182,7 @@ def modelled_covariates(simulations):
     c, effect, covered = np.linspace(0, 0.2, 5), 0.5, []
     truth = (effect + np.outer([true_half_width(value) for value in c], [-1, 1])).ravel()
     point = brentq(lambda value: true_half_width(value) - effect, 0, 0.25)
-    for s in range(simulations * 2 // 5):
+    for s in range(simulations):
         generator = np.random.default_rng(s)
         w = generator.uniform(-1, 1, N // 2)
         x = generator.random(len(w)) < expit(w)
@@ -209,15 +204,9 @@ def modelled_covariates(simulations):
 
 if __name__ == "__main__":
     studies = {
-        "paper": beside_the_paper,
-        "literal": literal_readings,
-        "other": other_bands,
-        "modelled": modelled_covariates,
+        "paper": (beside_the_paper, 500),
+        "literal": (literal_readings, 500),
+        "other": (other_bands, 500),
+        "modelled": (modelled_covariates, 200),
     }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; default all")
-    parser.add_argument("--simulations", type=int, default=500)
-    arguments = parser.parse_args()
-    print(f"## Breakdown frontiers\n\nN = {N}, {arguments.simulations} simulations")
-    for name in arguments.studies or studies:
-        studies[name](arguments.simulations)
+    run_studies("Breakdown frontiers", __doc__, studies)

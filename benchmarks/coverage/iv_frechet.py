@@ -1,9 +1,7 @@
 """Coverage and error of IV Fréchet regression, beside Van Dijcke and Wüthrich's Tables 1 and 2.
 
-python -m benchmarks.coverage.iv_frechet [coverage] [error] [other] [--simulations 1000]
+python -m benchmarks.coverage.iv_frechet [coverage] [error] [other] [--share 0.1]
 """
-
-import argparse
 
 import numpy as np
 import pandas as pd
@@ -11,6 +9,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import ndtri
 
 import shardstrap as ss
+from benchmarks.coverage._study import run_studies, show
 from shardstrap.methods.iv_frechet.examples import simulated
 
 GRID = np.arange(1, 20) / 20
@@ -77,12 +76,6 @@ def score(curve, truth):
     return pointwise, ((low <= truth) & (truth <= high)).all(), (high - low).mean()
 
 
-def show(title, head, rows):
-    print(f"\n### {title}\n")
-    for row in [head, ["---"] * len(head), *rows]:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
-
-
 def coverage(simulations):
     rows, largest = [], 0.0
     for (groups, size), (paper_f, *paper) in TABLE_2.items():
@@ -104,7 +97,8 @@ def coverage(simulations):
                 ]
             )
     head = ["Groups", "Size", "Median F", "Estimator", "Pointwise", "Uniform"]
-    show("Table 2, simple design: ours (the paper's)", [*head, "Width: median, mean"], rows)
+    title = f"Table 2, simple design, {simulations:,} simulations: ours (the paper's)"
+    show(title, [*head, "Width: median, mean"], rows)
     verdict = "within" if largest <= TOLERANCE else "NOT within"
     print(f"\nThe largest gap in coverage is {largest:.3f}: {verdict} {TOLERANCE}.")
 
@@ -151,7 +145,7 @@ def error(simulations):
             rows.append([groups, size, name, with_gain(*paper[k]), *summaries, spread])
     head = ["Groups", "Size", "Error", "Paper's mean", "Mean", "Median"]
     head.append(f"Unprojected means of {PAPER_SIMULATIONS}")
-    show("Table 1, Panel D: unprojected, projected, gain", head, rows)
+    show(f"Table 1, Panel D, {simulations:,} simulations: unprojected, projected, gain", head, rows)
     head = ["Groups", "Size", "Median F", "Curves that decrease"]
     show("Table 1, Panel D: ours (the paper's)", head, shares)
 
@@ -192,18 +186,12 @@ def other_scores(seed):
 
 
 def other(simulations):
-    found = [other_scores(seed) for seed in range(max(1, simulations // 2))]
+    found = [other_scores(seed) for seed in range(simulations)]
     means = {name: np.mean([scores[name] for scores in found], axis=0) for name in found[0]}
     rows = [[name, f"{mean[0]:.3f}", f"{mean[1]:.3f}"] for name, mean in means.items()]
     show(f"Beyond the paper, {len(found)} simulations", ["Curve", "Pointwise", "Uniform"], rows)
 
 
 if __name__ == "__main__":
-    studies = {"coverage": coverage, "error": error, "other": other}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; default all")
-    parser.add_argument("--simulations", type=int, default=1000)
-    arguments = parser.parse_args()
-    print(f"## IV Fréchet regression\n\n{arguments.simulations} simulations, nominal level 0.95")
-    for name in arguments.studies or studies:
-        studies[name](arguments.simulations)
+    studies = {"coverage": (coverage, 1000), "error": (error, 1000), "other": (other, 500)}
+    run_studies("IV Fréchet regression", __doc__, studies)

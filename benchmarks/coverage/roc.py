@@ -3,13 +3,12 @@
 python -m benchmarks.coverage.roc [table] [bands] [tests] [--share 0.1]
 """
 
-import argparse
-
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
 import shardstrap as ss
+from benchmarks.coverage._study import covers, run_studies, show
 
 BETA = np.array([0.5, 0.25, 1.0])
 FORMULA = "y ~ x1 + x2 + x3"
@@ -97,19 +96,6 @@ class Population:
 
     def area(self, high=1.0):
         return high * self.curve(high * (np.arange(20_000) + 0.5) / 20_000).mean()
-
-
-def show(title, heads, rows):
-    print(f"\n### {title}\n")
-    for row in [heads, ["---"] * len(heads), *rows]:
-        cells = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |", flush=True)
-
-
-def covers(table, truth, prefix=""):
-    return (table[f"{prefix}lower"].to_numpy() <= truth) & (
-        truth <= table[f"{prefix}upper"].to_numpy()
-    )
 
 
 def table_one(simulations):
@@ -235,21 +221,6 @@ def tests(simulations):
     show("Share of nulls rejected at 5%, n = 500, 199 draws", heads, rows)
 
 
-STUDIES = {"table": (table_one, 2000), "bands": (bands, 500), "tests": (tests, 600)}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; all by default")
-    parser.add_argument("--share", type=float, default=1.0, help="scales the simulations")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.studies) - set(STUDIES):
-        parser.error(f"there is no study {unknown.pop()!r}")
-    print("\n## In-sample ROC")
-    for name in arguments.studies or STUDIES:
-        study, simulations = STUDIES[name]
-        study(max(round(simulations * arguments.share), 2))
-
-
 if __name__ == "__main__":
-    main()
+    studies = {"table": (table_one, 2000), "bands": (bands, 500), "tests": (tests, 600)}
+    run_studies("In-sample ROC", __doc__, studies)

@@ -1,23 +1,23 @@
 """Monte Carlo coverage of sorted effects: bands, joint p-values and confidence sets.
 
-    python -m benchmarks.coverage.sorted_effects [--simulations N] [--designs logit linear ...]
+    python -m benchmarks.coverage.sorted_effects [logit] [linear] [quantile] [--share 0.1]
 
 In all designs T is a fair coin; W1, W2 and the irrelevant Z1, Z2 are uniform on (0, 1); and the
 irrelevant G has four equally likely labels. Population values come from a fine grid.
 """
 
-import argparse
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtri
 
 import shardstrap as ss
+from benchmarks.coverage._study import covers, run_studies, show
 
-LEVEL, TAIL = 0.9, 0.1
+LEVEL, TAIL, DRAWS = 0.9, 0.1, 500
 GRID = np.arange(2, 99) / 100
 TAUS = np.arange(1, 10) / 10
 IRRELEVANT = ["z1", "z2", "g"]
@@ -91,11 +91,7 @@ def simulate(design, seed):
     return frame
 
 
-def covers(table, truth, prefix=""):
-    return (table[f"{prefix}lower"] <= truth) & (truth <= table[f"{prefix}upper"])
-
-
-def outcomes(design, truth, seed, draws):
+def outcomes(design, truth, seed):
     """What happened in one simulation, by the row of the printed table."""
     frame = simulate(design, seed)
     result = ss.sorted_effects(
@@ -106,7 +102,7 @@ def outcomes(design, truth, seed, draws):
         tail=TAIL,
         sets=True,
         level=LEVEL,
-        resampling=ss.Resampling(draws=draws, seed=seed),
+        resampling=ss.Resampling(draws=DRAWS, seed=seed),
         compute=ss.Compute(workers=1),
         **design.options,
     )
@@ -138,28 +134,13 @@ def outcomes(design, truth, seed, draws):
     return found
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--simulations", type=int, default=500)
-    parser.add_argument("--draws", type=int, default=500)
-    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
-    arguments = parser.parse_args()
-    designs, rows = [DESIGNS[name] for name in arguments.designs], defaultdict(list)
-    for design in designs:
-        truth = Truth(design)
-        runs = [outcomes(design, truth, s, arguments.draws) for s in range(arguments.simulations)]
-        for name, share in pd.DataFrame(runs).mean().items():
-            rows[name].append(f"{share:.1%}")
-    error = np.sqrt(LEVEL * (1 - LEVEL) / arguments.simulations)
-    print(
-        f"\n## Sorted effects\n\nLevel {LEVEL:.0%}, {arguments.simulations} simulations of ", end=""
-    )
-    print(f"{arguments.draws} draws. The Monte Carlo error of a share near 90% is {error:.1%}.\n")
-    print(f"| Event | {' | '.join(f'{d.title}, n = {d.rows:,}' for d in designs)} |")
-    print("| --- |" + " --- |" * len(designs))
-    for name, shares in rows.items():
-        print(f"| {name} | {' | '.join(shares)} |")
+def study(design, simulations):
+    truth = Truth(design)
+    shares = pd.DataFrame([outcomes(design, truth, seed) for seed in range(simulations)]).mean()
+    title = f"{design.title}, n = {design.rows:,}: {simulations} simulations at {LEVEL:.0%}"
+    show(title, ["Event", "Share"], shares.items())
 
 
 if __name__ == "__main__":
-    main()
+    studies = {name: (partial(study, design), 500) for name, design in DESIGNS.items()}
+    run_studies("Sorted effects", __doc__, studies)

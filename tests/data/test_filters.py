@@ -52,6 +52,7 @@ def test_a_filter_keeps_the_rows_for_which_it_surely_holds(read, where, rows):
         ("x.isna()", "is_missing"),
         ("x", "gives numbers"),
         ("g > 1", "compared with a number"),
+        ("x > '2024-01-01'", "'x' holds numbers, but is compared with the date"),
         ("day > 2024-01-01", "dates in quotes"),
         ("day > '01/02/2024'", "not a date"),
         ("scale(x) > 0", "is for formulas"),

@@ -200,7 +200,7 @@ def _check_columns(
         subject = "The weights column" if name == questions.weights else "Column"
         raise DataError(
             f"{subject} {name!r} is {fault} in {rows_text(count)}. "
-            "Correct them, or leave them out with `where`."
+            "Correct the data, or leave such rows out with `where`."
         )
     if questions.weights is not None and not columns[questions.weights].maximum:
         raise DataError(

@@ -22,6 +22,8 @@ from shardstrap.data.language.syntax import COMPARISONS, Node
 from shardstrap.errors import DataError
 
 Floats = NDArray[np.float64]
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 States = Mapping[Node, Callable[[Floats], Floats]]
 
 _NUMERIC: dict[str, Callable[..., Any]] = {
@@ -140,7 +142,7 @@ def _truth(holds: Any, unknown: Any) -> Floats:
 def _as_date(value: Any, node: Node) -> Any:
     if kind_of(value) == "date":
         return value
-    if isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\d", value):
+    if isinstance(value, str) and _ISO_DATE.match(value):
         try:
             return np.datetime64(pd.Timestamp(value).tz_localize(None), "us")
         except ValueError:
@@ -156,11 +158,16 @@ def _as_date(value: Any, node: Node) -> Any:
     )
 
 
-def _text_as_numbers(value: Any, node: Node) -> Any:
+def _text_as_numbers(value: Any, node: Node, other: Node) -> Any:
     """Read text such as the zero-padded month "07" for a comparison with a number."""
     try:
         return pd.to_numeric(value if isinstance(value, str) else np.asarray(value, dtype=object))
     except (ValueError, TypeError):
+        if isinstance(value, str) and other.columns and _ISO_DATE.match(value):
+            raise DataError(
+                f"{_describe(other)} holds numbers, but is compared with the date {value!r}. If "
+                "they are a spreadsheet's day numbers, format them as dates there and save again."
+            ) from None
         raise DataError(
             f"{_describe(node)} is text, but is compared with a number. Compare text with a label "
             "in quotes, and numbers with a number."
@@ -181,7 +188,7 @@ def _compare(op: str, left: Any, right: Any, nodes: tuple[Node, ...]) -> Floats:
         sides = [_as_date(side, node) for side, node in zip(sides, nodes, strict=True)]
     elif kinds[0] != kinds[1]:
         text = kinds.index("text")
-        sides[text] = _text_as_numbers(sides[text], nodes[text])
+        sides[text] = _text_as_numbers(sides[text], nodes[text], nodes[1 - text])
     elif kinds[0] == "text" and op not in ("==", "!="):
         for side, node in zip(sides, nodes, strict=True):
             # Dates held as text would be ordered by their spelling.
