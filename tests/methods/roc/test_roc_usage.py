@@ -142,3 +142,19 @@ def test_the_example_runs_and_survives_storage(tmp_path):
     drawn = curves.axes[0].lines[0].get_ydata()
     np.testing.assert_allclose(drawn, result.tables["curve"]["estimate"][:99])
     assert len(curves.axes[0].collections) == len(differences.axes) == 3
+
+
+@pytest.mark.parametrize(
+    ("inference", "rows", "noted"),
+    [
+        ("analytic", 400, True),
+        ("multiplier", 400, True),
+        ("refit", 400, False),
+        ("analytic", 4000, False),
+    ],
+)
+def test_influence_function_bands_in_a_small_sample_get_a_note(inference, rows, noted):
+    x, noise = np.random.default_rng(0).logistic(size=(2, rows))
+    frame = pd.DataFrame({"x": x, "y": x > noise})
+    result = ss.roc(frame, "y ~ x", inference=inference, resampling=ss.Resampling(draws=20))
+    assert any("bands" in note and "too narrow" in note for note in result.notes) == noted

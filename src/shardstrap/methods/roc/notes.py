@@ -11,6 +11,8 @@ from shardstrap.methods.roc.options import RocOptions
 _DISCRETE_TIES = 0.02
 _FEW_ROWS = 20
 _FEW_CLUSTERS = 30
+# With 250 rows in each class, a 90% band from the influence function covers 81% of the time.
+_FEW_ROWS_FOR_INFLUENCE = 500
 _PROMISED_ERROR = 0.02
 _AREA_TABLES = ("auc", "comparisons", "partial_auc", "partial_comparisons")
 
@@ -26,7 +28,7 @@ def roc_notes(
         *_nested(evidence),
         *_scores(evidence, options, tables["auc"]),
         *_cutoffs(tables),
-        *_small_sample(evidence, clusters),
+        *_small_sample(evidence, options, clusters),
         *_histograms(tables),
     ]
 
@@ -119,10 +121,17 @@ def _cutoffs(tables: Mapping[str, pd.DataFrame]) -> Iterator[str]:
         )
 
 
-def _small_sample(evidence: Evidence, clusters: int | None) -> Iterator[str]:
+def _small_sample(evidence: Evidence, options: RocOptions, clusters: int | None) -> Iterator[str]:
     for rows, name in zip(evidence.classes.rows, ("negatives", "positives"), strict=True):
         if rows < _FEW_ROWS:
             yield f"There are only {rows:.0f} {name}, so the intervals may be too narrow."
+    fewest = min(evidence.classes.rows)
+    if options.inference != "refit" and _FEW_ROWS <= fewest < _FEW_ROWS_FOR_INFLUENCE:
+        yield (
+            f"With {fewest:.0f} rows in the smaller class, the uniform bands of "
+            f"{options.inference} inference tend to be too narrow. For bands, use "
+            "inference='refit'."
+        )
     # The engine says so itself whenever it resamples.
     if evidence.analytic and clusters is not None and clusters < _FEW_CLUSTERS:
         yield (
