@@ -1,6 +1,7 @@
 """Bands, classification and confidence sets against the paper's algorithms, written out."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
@@ -147,3 +148,19 @@ def test_a_quantile_model_gives_each_row_its_share_of_taus():
     assert set((3 * members["lowest"]).round(9)) == {0, 1, 2, 3}
     assert np.average(members["lowest"], weights=FRAME.weight) == pytest.approx(0.2, abs=0.002)
     assert (np.diff(members[["highest_inner", "highest", "highest_outer"]], axis=1) >= 0).all()
+
+
+def test_a_distribution_band_covers_beyond_a_groups_last_row():
+    """z is uniform and unrelated to the effect, so its distribution is z in both groups."""
+    covered = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        frame = pd.DataFrame(rng.uniform(size=(600, 2)), columns=["w", "z"])
+        frame["t"] = rng.integers(0, 2, 600)
+        frame["y"] = frame.t * frame.w + rng.normal(scale=0.1, size=600)
+        table = ss.sorted_effects(
+            frame, "y ~ t * w", treatment="t", classify=["z"], resampling=ss.Resampling(200, seed)
+        ).tables["distributions"]
+        assert (table.band_lower < table.band_upper).all()
+        covered.append(table.eval("band_lower <= value <= band_upper").all())
+    assert np.mean(covered) >= 0.8

@@ -17,9 +17,10 @@ Floats = NDArray[np.float64]
 
 _UNBOUNDED = (-np.inf, np.inf)
 _INTERVAL = ("corrected", "lower", "upper")
-# In the tails of a distribution function most draws are 0 or 1 and a few jump. Unless the
-# band's scale has a floor, given as a share of its largest value, those few set its width.
-_LEAST_SCALE = 0.25
+# In the tails of a distribution function most draws are 0 or 1 and a few jump, and beyond a
+# group's last row none moves though the truth does. So the band's scale has a floor, given as a
+# share of its largest value. With 100 rows a group, this share gives the narrowest band.
+_LEAST_SCALE = 2 / 3
 
 
 class Table(NamedTuple):
@@ -103,8 +104,7 @@ class Tabulator:
             flat = share_draws.transpose(0, 2, 1).reshape(len(draws), -1)
             columns = self._columns(estimate, flat, bounds=(0.0, 1.0))
             error = columns["std_error"]
-            least = _LEAST_SCALE * np.fmax.reduce(error)
-            scale = np.where(error > 0, np.maximum(error, least), error)
+            scale = np.maximum(error, _LEAST_SCALE * np.fmax.reduce(error))
             centre = bias_corrected(estimate, flat) if self.bias_correct else estimate
             band = curve_band(estimate, flat, self.level, scale=scale, centre=centre, bounds=(0, 1))
             columns |= {"band_lower": band.band_lower, "band_upper": band.band_upper}
