@@ -29,11 +29,36 @@ def _dot(packed: Floats, start: int, vector: Floats, length: int) -> float:
 
 
 @compiled
-def _forward(factor: Floats, vector: Floats, length: int) -> None:
-    for j in range(length):
+def _forward(factor: Floats, vector: Floats, first: int, length: int) -> None:
+    for j in range(first, length):
         start = j * (j + 1) // 2
         inverse = 1.0 / factor[start + j] if factor[start + j] > 0.0 else 0.0
         vector[j] = (vector[j] - _dot(factor, start, vector, j)) * inverse
+
+
+@compiled
+def _forward_four(factor: Floats, first: int) -> None:
+    """`_forward` for the factor's own four rows from `first` on, as far as the column `first`."""
+    r0 = first * (first + 1) // 2
+    r1, r2, r3 = r0 + first + 1, r0 + 2 * first + 3, r0 + 3 * first + 6
+    for j in range(first):
+        start = j * (j + 1) // 2
+        a0 = a1 = a2 = a3 = splat(0.0)
+        whole = j - j % LANES
+        for k in range(0, whole, LANES):
+            b = load(factor, start + k, LANES)
+            a0 = multiply_add(b, load(factor, r0 + k, LANES), a0)
+            a1 = multiply_add(b, load(factor, r1 + k, LANES), a1)
+            a2 = multiply_add(b, load(factor, r2 + k, LANES), a2)
+            a3 = multiply_add(b, load(factor, r3 + k, LANES), a3)
+        s0, s1, s2, s3 = total(a0), total(a1), total(a2), total(a3)
+        for k in range(whole, j):  # Just written, and a vector load of them would have to wait.
+            c = factor[np.uint64(start + k)]
+            s0, s1 = s0 + c * factor[np.uint64(r0 + k)], s1 + c * factor[np.uint64(r1 + k)]
+            s2, s3 = s2 + c * factor[np.uint64(r2 + k)], s3 + c * factor[np.uint64(r3 + k)]
+        inverse = 1.0 / factor[start + j] if factor[start + j] > 0.0 else 0.0
+        for at, dot in ((r0 + j, s0), (r1 + j, s1), (r2 + j, s2), (r3 + j, s3)):
+            factor[np.uint64(at)] = (factor[np.uint64(at)] - dot) * inverse
 
 
 @compiled
@@ -75,8 +100,11 @@ def factorise(
     residual, clearance = np.zeros((replicates, width)), np.zeros((replicates, width))
     squares, terms = np.zeros(width), np.zeros(width)
     for r in range(replicates):
-        factor = packed[r]
+        factor, done = packed[r], 0
         for j in range(width):
+            if j % 4 == 0:
+                done = j if j + 4 <= width else 0
+                _forward_four(factor, done)
             start = j * (j + 1) // 2
             row = factor[start : start + j + 1]
             squares[j], row[j] = row[j], 0.0
@@ -84,7 +112,7 @@ def factorise(
                 for k in range(j):
                     row[k] = 0.0
                 continue
-            _forward(factor, row, j)
+            _forward(factor, row, done, j)
             residual[r, j] = squares[j] - _dot(factor, start, row, j)
             clearance[r, j] = residual[r, j] / squares[j]
             if clearance[r, j] <= screen:
@@ -102,5 +130,5 @@ def factorise(
 def solve(factors: Floats, which: NDArray[np.int64], vectors: Floats) -> None:
     """Replace row i of `vectors` (m, p) with its solution under the factor `which[i]`."""
     for i in range(vectors.shape[0]):
-        _forward(factors[which[i]], vectors[i], vectors.shape[1])
+        _forward(factors[which[i]], vectors[i], 0, vectors.shape[1])
         _backward(factors[which[i]], vectors[i], vectors.shape[1])

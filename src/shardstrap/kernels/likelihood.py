@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from shardstrap.kernels.elementary import exp, log
 from shardstrap.kernels.jit import compiled
-from shardstrap.kernels.lanes import LANES, splat, store
+from shardstrap.kernels.lanes import LANES, add, load, splat, store
 from shardstrap.kernels.links import DENSITY_AT_ZERO, LOGIT, OLS, scaled_normal_tail
 from shardstrap.kernels.products import (
     TILE_CELLS,
@@ -100,9 +100,15 @@ def add_gradient(
 @compiled
 def add_support(y: Floats, sampling: Floats, weights: Floats, out: Floats) -> None:
     """Add to `out` (3, R) the weight where y = 0, where y != 0, and the rows left out."""
+    replicates = weights.shape[1]
     for row in range(y.size):
         if sampling[row] > 0.0:
-            totals, left_out, w = out[1 if y[row] != 0.0 else 0], out[2], weights[row]
-            for r in range(w.size):
-                totals[r] += w[r]
-                left_out[r] += 1.0 if w[r] == 0.0 else 0.0
+            side, zeros = 1 if y[row] != 0.0 else 0, 0
+            for lane in range(0, replicates, LANES):
+                count, at = replicates - lane, side * replicates + lane
+                w = load(weights, row * replicates + lane, count)
+                store(out, at, count, add(w, load(out, at, count)))
+            for r in range(replicates):
+                zeros += weights[row, r] == 0.0
+            for r in range(replicates if zeros else 0):
+                out[2, r] += 1.0 if weights[row, r] == 0.0 else 0.0

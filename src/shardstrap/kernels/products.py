@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from shardstrap.kernels.jit import compiled
+from shardstrap.kernels.jit import compiled, inlined
 from shardstrap.kernels.lanes import LANES, add, load, multiply, multiply_add, splat, spread, store
 
 Floats = NDArray[np.float64]
@@ -17,6 +17,8 @@ Entries = tuple[Floats, NDArray[Any], NDArray[Any]]
 
 #: Numbers in a tile of rows x replicates: a few such tiles stay in the first-level cache.
 TILE_CELLS = 1024
+#: Replicates that share one walk along a sparse row, whose length no processor can predict.
+WIDE = 4 * LANES
 
 
 @compiled
@@ -25,6 +27,12 @@ def aligned_zeros(size: int) -> Floats:
     room = np.zeros(size + LANES)
     skip = np.int64(-(np.int64(room.ctypes.data) // 8) % LANES)
     return room[skip : skip + size]
+
+
+@inlined
+def add_product(out: Floats, at: int, first: Any, second: Any) -> None:
+    """Add the product of two vectors to a whole vector of `out`."""
+    store(out, at, LANES, multiply_add(first, second, load(out, at, LANES)))
 
 
 @compiled
@@ -37,7 +45,20 @@ def multiply_rows(x: Entries, first: int, rows: int, coefficients: Floats, out: 
     width, replicates = coefficients.shape
     if starts.size:
         for row in range(rows):
-            for lane in range(0, replicates, LANES):
+            for lane in range(0, replicates - WIDE + 1, WIDE):
+                a0 = a1 = a2 = a3 = splat(0.0)
+                for entry in range(starts[first + row], starts[first + row + 1]):
+                    a, at = spread(values, entry), columns[np.uint64(entry)] * replicates + lane
+                    a0 = multiply_add(a, load(coefficients, at, LANES), a0)
+                    a1 = multiply_add(a, load(coefficients, at + LANES, LANES), a1)
+                    a2 = multiply_add(a, load(coefficients, at + 2 * LANES, LANES), a2)
+                    a3 = multiply_add(a, load(coefficients, at + 3 * LANES, LANES), a3)
+                at = row * replicates + lane
+                store(out, at, LANES, a0)
+                store(out, at + LANES, LANES, a1)
+                store(out, at + 2 * LANES, LANES, a2)
+                store(out, at + 3 * LANES, LANES, a3)
+            for lane in range(replicates - replicates % WIDE, replicates, LANES):
                 count = replicates - lane
                 a = splat(0.0)
                 for entry in range(starts[first + row], starts[first + row + 1]):
@@ -74,10 +95,11 @@ def multiply_rows(x: Entries, first: int, rows: int, coefficients: Floats, out: 
 def add_dense_cross(values: Floats, first: int, rows: int, tile: Floats, out: Floats) -> None:
     """out += x[first : first + rows].T @ tile, for a dense x. `out` is (p, R)."""
     width, replicates = out.shape
-    for c0 in range(0, width, 7):
-        # Seven columns at a time. Past the end the last is repeated, and stores the same sum.
-        c1, c2, c3 = min(c0 + 1, width - 1), min(c0 + 2, width - 1), min(c0 + 3, width - 1)
-        c4, c5, c6 = min(c0 + 4, width - 1), min(c0 + 5, width - 1), min(c0 + 6, width - 1)
+    for c0 in range(0, width, 5):
+        # Five columns at a time, whose sums fit AVX2's registers. Past the end the last is
+        # repeated, and stores the same sum.
+        c1, c2 = min(c0 + 1, width - 1), min(c0 + 2, width - 1)
+        c3, c4 = min(c0 + 3, width - 1), min(c0 + 4, width - 1)
         for lane in range(0, replicates, LANES):
             count = replicates - lane
             a0 = load(out, c0 * replicates + lane, count)
@@ -85,8 +107,6 @@ def add_dense_cross(values: Floats, first: int, rows: int, tile: Floats, out: Fl
             a2 = load(out, c2 * replicates + lane, count)
             a3 = load(out, c3 * replicates + lane, count)
             a4 = load(out, c4 * replicates + lane, count)
-            a5 = load(out, c5 * replicates + lane, count)
-            a6 = load(out, c6 * replicates + lane, count)
             for row in range(rows):
                 b = load(tile, row * replicates + lane, count)
                 at = (first + row) * width
@@ -95,15 +115,11 @@ def add_dense_cross(values: Floats, first: int, rows: int, tile: Floats, out: Fl
                 a2 = multiply_add(spread(values, at + c2), b, a2)
                 a3 = multiply_add(spread(values, at + c3), b, a3)
                 a4 = multiply_add(spread(values, at + c4), b, a4)
-                a5 = multiply_add(spread(values, at + c5), b, a5)
-                a6 = multiply_add(spread(values, at + c6), b, a6)
             store(out, c0 * replicates + lane, count, a0)
             store(out, c1 * replicates + lane, count, a1)
             store(out, c2 * replicates + lane, count, a2)
             store(out, c3 * replicates + lane, count, a3)
             store(out, c4 * replicates + lane, count, a4)
-            store(out, c5 * replicates + lane, count, a5)
-            store(out, c6 * replicates + lane, count, a6)
 
 
 @compiled
@@ -112,7 +128,17 @@ def add_sparse_cross(x: Entries, first: int, rows: int, tile: Floats, out: Float
     values, columns, starts = x
     replicates = out.shape[1]
     for row in range(rows):
-        for lane in range(0, replicates, LANES):
+        for lane in range(0, replicates - WIDE + 1, WIDE):
+            at = row * replicates + lane
+            b0, b1 = load(tile, at, LANES), load(tile, at + LANES, LANES)
+            b2, b3 = load(tile, at + 2 * LANES, LANES), load(tile, at + 3 * LANES, LANES)
+            for entry in range(starts[first + row], starts[first + row + 1]):
+                a, at = spread(values, entry), columns[np.uint64(entry)] * replicates + lane
+                add_product(out, at, a, b0)
+                add_product(out, at + LANES, a, b1)
+                add_product(out, at + 2 * LANES, a, b2)
+                add_product(out, at + 3 * LANES, a, b3)
+        for lane in range(replicates - replicates % WIDE, replicates, LANES):
             count = replicates - lane
             b = load(tile, row * replicates + lane, count)
             for entry in range(starts[first + row], starts[first + row + 1]):
@@ -147,28 +173,3 @@ def pair_products(x: Floats, out: Floats) -> None:
             for k in range(0, j + 1, LANES):
                 store(out, at + k, LANES, multiply(a, load(x, row * width + k, width - k)))
             at += j + 1
-
-
-@compiled
-def add_sparse_gram(x: Entries, weights: Floats, out: Floats) -> None:
-    """out += the packed lower triangles of x' diag(w) x, for each column w of `weights`.
-
-    `out` is (ceil(R / 8), pairs, 8): one group of lanes is finished before the next begins, so
-    that the entries in use stay in cache. Columns must be sorted within each row.
-    """
-    values, columns, starts = x
-    rows, replicates = weights.shape
-    for group in range(out.shape[0]):
-        lane = group * LANES
-        for row in range(rows):
-            w = load(weights, row * replicates + lane, replicates - lane)
-            begin = np.int64(starts[row])
-            for outer in range(begin, starts[row + 1]):
-                j = np.int64(columns[np.uint64(outer)])
-                base = group * out.shape[1] + j * (j + 1) // 2
-                a = multiply(w, spread(values, outer))
-                for inner in range(begin, outer + 1):
-                    at = (base + columns[np.uint64(inner)]) * LANES
-                    store(
-                        out, at, LANES, multiply_add(a, spread(values, inner), load(out, at, LANES))
-                    )

@@ -20,6 +20,7 @@ Keys = NDArray[np.uint64]
 #: Multinomial counts are split binomially down to ranges of this many units.
 RANGE_UNITS = 4096
 
+_TILE_CELLS = 1024
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _NODE_SALT = np.uint64(0xD1B54A32D192ED03)
 _POISSON_CDF = np.cumsum([math.exp(-1.0) / math.factorial(k) for k in range(18)])
@@ -49,10 +50,22 @@ def fill_exponential(
     out: Floats, seed: np.uint64, keys: Keys, units: Integers, scale: Floats
 ) -> None:
     """Set out[i, r] to scale[i] times a standard exponential."""
-    for i in range(len(units)):
-        unit, factor, row = _counter(seed, units[i]), -scale[i], out[i]
-        for r in range(len(keys)):
-            row[r] = factor * log(_uniform(_mix(unit ^ keys[r])))
+    # Short loops over a tile keep the processor busier than one long chain for each weight.
+    step = max(_TILE_CELLS // max(len(keys), 1), 1)
+    for first in range(0, len(units), step):
+        last = min(first + step, len(units))
+        for i in range(first, last):
+            unit, row = _counter(seed, units[i]), out[i]
+            for r in range(len(keys)):
+                row[r] = _uniform(_mix(unit ^ keys[r]))
+        tile = out[first:last].reshape(-1)
+        for k in range(tile.size):
+            tile[k] = -log(tile[k])
+        for i in range(first, last):
+            if scale[i] != 1.0:
+                factor, row = scale[i], out[i]
+                for r in range(len(keys)):
+                    row[r] *= factor
 
 
 @compiled

@@ -15,6 +15,7 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 WEIGHT, COUNT, LEAST, GREATEST = range(4)
+_TILE_CELLS = 1024
 
 
 class Axis(NamedTuple):
@@ -51,26 +52,54 @@ def _rank(value: float) -> int:
 
 
 @inlined
-def _clamp(position: float, bins: int) -> int:
+def _clamp(position: float, bins: int) -> np.int32:
     position = position if position > 0.0 else 0.0  # NaN goes to the first bin.
-    return int(position if position < bins - 1.0 else bins - 1.0)
+    return np.int32(position if position < bins - 1.0 else bins - 1.0)
 
 
-@inlined
-def _coarse_bin(value: float, axis: Axis) -> int:
-    place = float(_rank(value)) if axis.logarithmic else value
-    return _clamp((place - axis.origin) * axis.scale, axis.bins)
+@compiled
+def _coarse_slots(values: Floats, axis: Axis, out: NDArray[np.uint32]) -> None:
+    """Each of the (rows, R) values' position among all the replicates' coarse bins."""
+    flat, origin, scale, bins = values.reshape(-1), axis.origin, axis.scale, axis.bins
+    if axis.logarithmic:
+        for i in range(flat.size):
+            # The rank as a double, from halves: AVX2 cannot convert 64 bits.
+            size = np.float64(flat[i]).view(np.int64) & 0x7FFFFFFFFFFFFFFF
+            high, low = np.int32(size >> 32), np.int32((size & 0xFFFFFFFF) >> 1)
+            rank = np.float64(high) * 2.0**32 + np.float64(low) * 2.0
+            out[i] = _clamp(((-rank if flat[i] < 0.0 else rank) - origin) * scale, bins)
+    else:
+        for i in range(flat.size):
+            out[i] = _clamp((flat[i] - origin) * scale, bins)
+    for row in range(values.shape[0]):
+        slots = out[row * values.shape[1] :]
+        for r in range(values.shape[1]):
+            slots[r] += r * bins
 
 
 @inlined
 def _fine_bin(value: float, low: float, high: float, bins: int, linear: bool) -> int:
     if linear and 1e-290 < high - low < np.inf:
-        return _clamp((value - low) / (high - low) * bins, bins)
+        return int(_clamp((value - low) / (high - low) * bins, bins))
     # Bins of bit patterns shrink any window to one value in a bounded number of folds.
     first, last = _rank(low), _rank(high)
     span = np.float64(np.uint64(last - first)) + 1.0
     rank = min(max(_rank(value), first), last)
-    return _clamp(np.float64(np.uint64(rank - first)) / span * bins, bins)
+    return int(_clamp(np.float64(np.uint64(rank - first)) / span * bins, bins))
+
+
+@compiled
+def _add_moments(
+    values: Floats, weights: Floats, sums: Floats, missing: Floats, least: Floats, greatest: Floats
+) -> None:
+    for row in range(values.shape[0]):
+        for r in range(values.shape[1]):
+            v, w, low, high = values[row, r], weights[row, r], least[r], greatest[r]
+            counted = w > 0.0
+            sums[r] += w * v if counted else 0.0
+            missing[r] += 1.0 if counted & (v != v) else 0.0
+            least[r] = min(low, v if counted & (v == v) else low)
+            greatest[r] = max(high, v if counted & (v == v) else high)
 
 
 @compiled
@@ -80,20 +109,17 @@ def add_coarse(values: Floats, weights: Floats, axis: Axis, bins: Floats, moment
     `moments` is (4, R): the weighted sum, the count of NaNs, the least and the greatest value.
     """
     rows, replicates = values.shape
-    flat, slots = bins.reshape(-1), np.empty(replicates, np.uint64)
-    sums, missing, least, greatest = moments[0], moments[1], moments[2], moments[3]
-    for row in range(rows):
-        v, w = values[row], weights[row]
-        for r in range(replicates):
-            counted = w[r] > 0.0
-            sums[r] += w[r] * v[r] if counted else 0.0
-            missing[r] += 1.0 if counted & (v[r] != v[r]) else 0.0
-            least[r] = v[r] if counted & (v[r] < least[r]) else least[r]
-            greatest[r] = v[r] if counted & (v[r] > greatest[r]) else greatest[r]
-            slots[r] = 2 * (r * axis.bins + _coarse_bin(v[r], axis))
-        for r in range(replicates):
-            flat[slots[r]] += w[r]
-            flat[slots[r] + np.uint64(1)] += 1.0 if w[r] > 0.0 else 0.0
+    step = max(_TILE_CELLS // replicates, 1)
+    flat, slots = bins.reshape(-1), np.empty(step * replicates, np.uint32)
+    for first in range(0, rows, step):
+        tile, tile_weights = values[first : first + step], weights[first : first + step]
+        _add_moments(tile, tile_weights, moments[0], moments[1], moments[2], moments[3])
+        _coarse_slots(tile, axis, slots)
+        w = tile_weights.reshape(-1)
+        for i in range(w.size):
+            at = np.uint64(2) * slots[i]
+            weight, count = flat[at] + w[i], flat[at + np.uint64(1)] + np.float64(w[i] > 0.0)
+            flat[at], flat[at + np.uint64(1)] = weight, count
 
 
 @compiled
@@ -140,16 +166,16 @@ def add_fine(
     """
     rows, replicates = values.shape
     v, w = values.reshape(-1), weights.reshape(-1)
-    slots = np.empty(replicates, np.uint64)
+    step = max(_TILE_CELLS // replicates, 1)
+    slots = np.empty(step * replicates, np.uint32)
     hits, hit_windows = np.empty(v.size + 1, np.uint32), np.empty(v.size + 1, np.int32)
     found = np.uint64(0)
-    for row in range(rows):
-        line = values[row]
-        for r in range(replicates):
-            slots[r] = r * axis.bins + _coarse_bin(line[r], axis)
-        for r in range(replicates):  # Branch-free: hits are too frequent to predict.
-            window = first_window[slots[r]]
-            hits[found], hit_windows[found] = row * replicates + r, window
+    for first in range(0, rows, step):
+        tile = values[first : first + step]
+        _coarse_slots(tile, axis, slots)
+        for i in range(tile.size):  # Branch-free: hits are too frequent to predict.
+            window = first_window[slots[i]]
+            hits[found], hit_windows[found] = first * replicates + i, window
             found += np.uint64(window >= 0)
     collected, size = np.empty((np.int64(found), 3)), 0
     for hit in range(np.int64(found)):

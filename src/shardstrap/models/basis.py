@@ -18,7 +18,7 @@ from scipy import sparse
 from shardstrap.engine.sample import Chunk, Sample
 from shardstrap.errors import FitError
 from shardstrap.kernels.cholesky import dependence, factorise
-from shardstrap.models.gram import GramSum, diagonal_positions, pack
+from shardstrap.models.gram import GramSum, diagonal_positions, likely_twins, pack
 from shardstrap.models.links import frozen_floats, linear_index
 
 Floats = NDArray[np.float64]
@@ -84,6 +84,8 @@ class Basis:
         The packed Cholesky factor of the working design's Gram matrix.
     clearance
         The least clearance of a working column: about one over that matrix's condition number.
+    twins
+        For a sparse design, the `likely_twins` of the working columns.
     """
 
     kept: Flags
@@ -93,6 +95,7 @@ class Basis:
     working: WorkingDesign = field(repr=False)
     factor: Floats = field(repr=False)
     clearance: float
+    twins: NDArray[np.int64] | None = field(repr=False)
 
 
 @dataclass
@@ -244,7 +247,9 @@ def find_basis(sample: Sample, *, terms: Sequence[str], x: str = "x") -> Basis:
     fragile = replaced & (pivots < _FRAGILE * (lengths @ np.abs(transform)))
     null_space = _tidy(transform[:, ~kept], lengths)
     notes = _notes(terms, kept, fragile)
-    return Basis(kept, null_space, notes, lengths, working, factor, float(clearance[kept].min()))
+    least, size = float(clearance[kept].min()), len(working.usable)
+    twins = likely_twins(packed[: size * (size + 1) // 2]) if scan.sparse else None
+    return Basis(kept, null_space, notes, lengths, working, factor, least, twins)
 
 
 def _working(x: str, transform: Floats, replaced: Flags, kept: Flags) -> WorkingDesign:

@@ -1,5 +1,6 @@
 """Weighted Gram matrices X'WX for R weight vectors at once, kept as packed lower triangles."""
 
+from copy import copy
 from functools import cache
 from typing import Any
 
@@ -7,11 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shardstrap.engine.sample import Chunk, Sample
+from shardstrap.engine.weights import read_only
 from shardstrap.kernels.lanes import LANES
-from shardstrap.kernels.products import add_sparse_gram, aligned_zeros, pair_products
+from shardstrap.kernels.products import aligned_zeros, pair_products
+from shardstrap.kernels.sparse_gram import (
+    add_sparse_gram,
+    count_false_twins,
+    restore_twins,
+    transposed,
+)
 from shardstrap.models.links import entries, frozen_floats
 
 Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
 
 _PAIR_CELLS = 2**16  # Products made at a time: half a megabyte.
 _MOST_PAIRED_COLUMNS = 48
@@ -44,12 +53,33 @@ def unpack(packed: Floats, *, symmetric: bool = True) -> Floats:
     return matrix
 
 
-class GramSum:
-    """A running sum of Gram matrices: a summary for `Sample.fold_into`."""
+def likely_twins(packed: Floats) -> Integers:
+    """(p,) for each column, the longest one that its Gram matrix allows to be its twin, or -1.
 
-    def __init__(self) -> None:
+    See `kernels.sparse_gram`. Only the rows can confirm a twin: see `false_twins`.
+    """
+    gram = unpack(packed)
+    squares = gram.diagonal()
+    possible = (np.abs(gram - squares) < 1e-13 * squares) & (squares < squares[:, None])
+    return np.where(possible.any(axis=1), np.argmax(possible * squares, axis=1), -1)
+
+
+def false_twins(x: Any, twins: Integers) -> Integers:
+    """(p,) how many of these CSR rows show that a column's supposed twin is none."""
+    return count_false_twins(entries(x), read_only(twins))
+
+
+class GramSum:
+    """A running sum of Gram matrices: a summary for `Sample.fold_into`.
+
+    The confirmed `twins` of a sparse design make it quicker, and change only its rounding.
+    """
+
+    def __init__(self, twins: Integers | None = None) -> None:
+        self._twins = twins
         self._sum: Floats | None = None
         self._replicates = 0
+        self._sparse = False
 
     def add(self, x: Any, weights: Floats) -> None:
         """Add the rows `x` (rows, p), dense or CSR, under `weights` (rows, R)."""
@@ -61,24 +91,28 @@ class GramSum:
             _add_dense(frozen_floats(x), weights, self._sum)
             return
         if self._sum is None:
-            groups = -(-self._replicates // LANES)
-            self._sum = aligned_zeros(groups * pairs * LANES).reshape(groups, pairs, LANES)
-        add_sparse_gram(entries(x), frozen_floats(weights), self._sum)
+            room = -(-self._replicates // LANES) * LANES
+            self._sum, self._sparse = aligned_zeros(pairs * room).reshape(pairs, room), True
+        twins = np.full(width, -1) if self._twins is None else self._twins
+        add_sparse_gram(entries(x), read_only(twins), frozen_floats(weights), self._sum)
 
     def merge(self, other: "GramSum") -> "GramSum":
         if self._sum is None or other._sum is None:
             return other if self._sum is None else self
-        merged = GramSum()
-        merged._sum, merged._replicates = self._sum + other._sum, self._replicates
+        merged = copy(self)
+        merged._sum = self._sum + other._sum
         return merged
 
     def packed(self) -> Floats:
         """(R, pairs), a new array."""
         assert self._sum is not None, "No rows were added."
-        if self._sum.ndim == 2:
+        if not self._sparse:
             return self._sum.copy()
-        by_replicate = self._sum.transpose(0, 2, 1).copy()
-        return by_replicate.reshape(-1, self._sum.shape[1])[: self._replicates]
+        if self._twins is not None:  # The sum is whole from here on.
+            self._sum = np.require(self._sum, requirements="W")
+            restore_twins(self._sum, read_only(self._twins))
+            self._twins = None
+        return transposed(frozen_floats(self._sum), self._replicates)
 
 
 def _add_dense(x: Floats, weights: Floats, out: Floats) -> None:

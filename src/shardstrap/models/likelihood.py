@@ -1,6 +1,7 @@
 """One pass over the rows: the derivatives of a weighted likelihood, for R replicates at once."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ class Problem:
         (q, q), for q working columns. The length of `step @ ruler` bounds how far that step in the
         coefficients moves any row's index. For OLS it is the root mean square change in the fitted
         values, relative to the outcome's.
+    twins
+        (q,) for `GramSum`, if the design is sparse.
     """
 
     model: str
@@ -32,6 +35,7 @@ class Problem:
     terms: tuple[str, ...]
     basis: Basis
     ruler: Floats = field(repr=False)
+    twins: NDArray[np.int64] | None = field(repr=False)
 
     def size(self, steps: Floats) -> Floats:
         """(R,) the lengths of the steps (R, q)."""
@@ -67,6 +71,10 @@ class Derivatives:
             self.support + other.support,
             self.hessians.merge(other.hessians),
         )
+
+
+def _no_rows(twins: NDArray[np.int64] | None) -> Derivatives:
+    return Derivatives(hessians=GramSum(twins))
 
 
 def _add_chunk(
@@ -115,6 +123,5 @@ def differentiate(
 ) -> Derivatives:
     """Fold the derivatives at `coefficients` (R, q), with Hessians for the replicates `curved`."""
     model, working, columns = problem.model, problem.basis.working, coefficients.T.copy()
-    return sample.fold_into(
-        Derivatives, _add_chunk, model, working, problem.y, columns, curved, support
-    )
+    start = partial(_no_rows, problem.twins)
+    return sample.fold_into(start, _add_chunk, model, working, problem.y, columns, curved, support)

@@ -11,7 +11,7 @@ from shardstrap.engine.sample import Chunk, Sample
 from shardstrap.errors import FitError
 from shardstrap.kernels.cholesky import solve
 from shardstrap.models.basis import Basis, WorkingDesign, find_basis
-from shardstrap.models.gram import unpack
+from shardstrap.models.gram import false_twins, unpack
 from shardstrap.models.likelihood import Problem
 from shardstrap.models.links import frozen_floats, linear_index
 from shardstrap.models.newton import SAFE_STEP, maximise
@@ -94,9 +94,16 @@ class _Outcome(NamedTuple):
     ones: int
     others: int
     leverage: Extremes | None
+    false_twins: NDArray[np.int64] | None
 
 
-def _describe(chunk: Chunk, working: WorkingDesign, y: str, whiten: Floats | None) -> _Outcome:
+def _describe(
+    chunk: Chunk,
+    working: WorkingDesign,
+    y: str,
+    whiten: Floats | None,
+    twins: NDArray[np.int64] | None,
+) -> _Outcome:
     outcome, weights = frozen_floats(chunk[y]), chunk.weights[:, 0]
     weighted = weights > 0
     leverage = None
@@ -109,7 +116,8 @@ def _describe(chunk: Chunk, working: WorkingDesign, y: str, whiten: Floats | Non
         total = float(weights @ outcome**2)
     kinds = (zeros & weighted, ones & weighted, ~(zeros | ones))
     at_zero, at_one, others = (int(np.count_nonzero(rows)) for rows in kinds)
-    return _Outcome(float(weights.sum()), total, at_zero, at_one, others, leverage)
+    refuted = None if twins is None else false_twins(working.rows(chunk), twins)
+    return _Outcome(float(weights.sum()), total, at_zero, at_one, others, leverage, refuted)
 
 
 def _inverse(factor: Floats, width: int) -> Floats:
@@ -126,7 +134,7 @@ def _pose(
     lower = unpack(basis.factor, symmetric=False) * usable[:, None]
     whiten = None if model == "ols" else _inverse(basis.factor, len(usable)) @ lower
     rows = None if whiten is None else max(_LEVERAGE_CELLS // len(usable), 256)
-    outcome = sample.fold(_describe, basis.working, y, whiten, chunk_rows=rows)
+    outcome = sample.fold(_describe, basis.working, y, whiten, basis.twins, chunk_rows=rows)
     if not np.isfinite(outcome.squares):
         raise FitError(
             "The outcome has values that are infinite, missing or too large to square. Remove "
@@ -147,7 +155,8 @@ def _pose(
         )
     else:
         scale = np.sqrt(outcome.leverage.high)  # |x's| <= |L^-1 x| |L's|, by Cauchy-Schwarz.
-    return Problem(model, y, tuple(terms), basis, lower * scale), outcome.weight
+    twins = None if basis.twins is None else np.where(outcome.false_twins == 0, basis.twins, -1)
+    return Problem(model, y, tuple(terms), basis, lower * scale, twins), outcome.weight
 
 
 def fit_model(
