@@ -17,8 +17,8 @@ __all__ = ["KEPT_CELLS", "WHOLE", "Chunk", "ResidentRows", "Rows", "Sample", "re
 
 T = TypeVar("T")
 
-#: A block with at most this many weights (32 MB) keeps them between its folds.
-KEPT_CELLS = 2**22
+#: A block with at most this many weights (256 MB) keeps them between folds, budget allowing.
+KEPT_CELLS = 2**25
 
 
 class Rows(ABC):

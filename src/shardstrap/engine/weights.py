@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shardstrap.kernels import random
+from shardstrap.kernels.products import aligned_empty
 
 REFIT_SCHEMES = ("exponential", "multinomial", "poisson", "two_point")
 MULTIPLIER_SCHEMES = ("gaussian", "rademacher")
@@ -66,7 +67,7 @@ class WeightBlock:
         fill, extra = _FILLS.get(self.scheme, (random.fill_counts, ()))
 
         def generate(units: Integers, sampling: Floats) -> Floats:
-            weights = np.empty((len(units), len(keys)))
+            weights = aligned_empty(len(units) * len(keys)).reshape(len(units), len(keys))
             fill(weights, *recipe, read_only(units), read_only(sampling), *extra)
             return weights
 

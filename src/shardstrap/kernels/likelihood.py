@@ -78,9 +78,12 @@ def add_gradient(
     gain = aligned_zeros(step * replicates + LANES)
     spare = aligned_zeros(step * replicates)
     full = curvature.size > 0
+    aligned = aligned_zeros(coefficients.size).reshape(coefficients.shape)
+    sums = aligned_zeros(gradient.size).reshape(gradient.shape)
+    aligned += coefficients
     for first in range(0, y.size, step):
         rows = min(step, y.size - first)
-        multiply_rows(x, first, rows, coefficients, score)
+        multiply_rows(x, first, rows, aligned, score)
         for row in range(rows):
             outcome = splat(y[first + row] if model == OLS else 2.0 * y[first + row] - 1.0)
             for lane in range(0, replicates, LANES):
@@ -90,11 +93,12 @@ def add_gradient(
             model, full, weights[begin:end], score, gain, curvature[begin:end] if full else spare
         )
         if x[2].size:
-            add_sparse_cross(x, first, rows, score, gradient)
+            add_sparse_cross(x, first, rows, score, sums)
         else:
-            add_dense_cross(x[0], first, rows, score, gradient)
+            add_dense_cross(x[0], first, rows, score, sums)
         if full:
             add_column_sums(gain, rows, likelihood)
+    gradient += sums
 
 
 @compiled

@@ -22,11 +22,19 @@ WIDE = 4 * LANES
 
 
 @compiled
-def aligned_zeros(size: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    room = np.zeros(size + LANES)
+def aligned_empty(size: int) -> Floats:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    room = np.empty(size + LANES)
     skip = np.int64(-(np.int64(room.ctypes.data) // 8) % LANES)
     return room[skip : skip + size]
+
+
+@compiled
+def aligned_zeros(size: int) -> Floats:
+    """`aligned_empty`, filled with zeros."""
+    array = aligned_empty(size)
+    array[:] = 0.0
+    return array
 
 
 @inlined

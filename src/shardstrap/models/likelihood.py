@@ -124,4 +124,7 @@ def differentiate(
     """Fold the derivatives at `coefficients` (R, q), with Hessians for the replicates `curved`."""
     model, working, columns = problem.model, problem.basis.working, coefficients.T.copy()
     start = partial(_no_rows, problem.twins)
-    return sample.fold_into(start, _add_chunk, model, working, problem.y, columns, curved, support)
+    # In a longer chunk, more of a sparse design's rows share a pattern.
+    rows = 4 * sample.weighting.chunk_rows if problem.twins is not None else None
+    arguments = (model, working, problem.y, columns, curved, support)
+    return sample.fold_into(start, _add_chunk, *arguments, chunk_rows=rows)

@@ -1,5 +1,6 @@
 """The linear index, and the mean response of each model with its derivatives."""
 
+from math import prod
 from typing import Any, Literal
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from shardstrap.engine.weights import read_only
 from shardstrap.kernels.links import DENSITY_AT_ZERO, LOGIT, OLS, PROBIT, fill_probabilities
-from shardstrap.kernels.products import Entries, multiply_rows
+from shardstrap.kernels.products import Entries, aligned_empty, multiply_rows
 
 Floats = NDArray[np.float64]
 Model = Literal["ols", "logit", "probit"]
@@ -44,7 +45,8 @@ def linear_index(x: Any, coefficients: Floats) -> Floats:
     rows, width = x.shape
     if len(coefficients) != width:
         raise ValueError(f"The design has {width} columns, not {len(coefficients)}.")
-    index = np.empty((rows, *coefficients.shape[1:]))
+    shape = (rows, *coefficients.shape[1:])
+    index = aligned_empty(prod(shape)).reshape(shape)
     if index.size:
         columns = frozen_floats(coefficients).reshape(width, index.size // rows)
         multiply_rows(entries(x), 0, rows, columns, index.reshape(-1))

@@ -158,12 +158,17 @@ def _as_date(value: Any, node: Node) -> Any:
     )
 
 
-def _text_as_numbers(value: Any, node: Node, other: Node) -> Any:
+def _text_as_numbers(value: Any, node: Node, other: Node | None = None) -> Any:
     """Read text such as the zero-padded month "07" for a comparison with a number."""
     try:
         return pd.to_numeric(value if isinstance(value, str) else np.asarray(value, dtype=object))
     except (ValueError, TypeError):
-        if isinstance(value, str) and other.columns and _ISO_DATE.match(value):
+        if (
+            isinstance(value, str)
+            and other is not None
+            and other.columns
+            and _ISO_DATE.match(value)
+        ):
             raise DataError(
                 f"{_describe(other)} holds numbers, but is compared with the date {value!r}. If "
                 "they are a spreadsheet's day numbers, format them as dates there and save again."
