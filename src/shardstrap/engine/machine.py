@@ -1,6 +1,8 @@
 """The cores and memory that this process may use, which in a container are not the host's."""
 
+import ctypes
 import os
+import sys
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
@@ -75,6 +77,12 @@ def machine_capacity(workers: int | None) -> Capacity:
     """This machine, split among `workers` or else among its cores."""
     cores = workers or available_cores()
     return Capacity(cores, machine_memory() // cores)
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system. glibc would keep each finished thread's share."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 @cache

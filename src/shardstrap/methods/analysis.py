@@ -15,6 +15,7 @@ from shardstrap.data.needs import Needs
 from shardstrap.data.survey import Survey
 from shardstrap.engine.checkpoints import SHARD_FORMAT
 from shardstrap.engine.compute import Compute
+from shardstrap.engine.machine import release_memory
 from shardstrap.engine.plan import Plan
 from shardstrap.engine.preparation import Preparation
 from shardstrap.engine.resampling import Resampling, with_scheme
@@ -28,6 +29,9 @@ from shardstrap.version import __version__
 __all__ = ["Analysis", "Planned", "Preparation", "analyse", "plan_analysis"]
 
 MethodOptions = TypeVar("MethodOptions", bound=Options)
+
+# A smaller block leaves too little memory behind to be worth handing back.
+_LARGE_BLOCK_CELLS = 2**22
 
 
 class Analysis(ABC, Generic[MethodOptions]):
@@ -134,6 +138,8 @@ class Planned:
             fingerprint=self.checkpoint_name,
         )
         result = analysis.run(session)
+        if self.plan.rows * self.plan.block > _LARGE_BLOCK_CELLS:
+            release_memory()
         result.notes = list(dict.fromkeys([*self.survey.notes, *result.notes, *session.notes]))
         result.failures = session.failures
         result.provenance = {

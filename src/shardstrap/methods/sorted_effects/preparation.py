@@ -111,7 +111,8 @@ def workload(options: SortedEffectsOptions, builder: RowBuilder, n: int, draws: 
         passes = 1 if options.model == "ols" else _NEWTON_PASSES
         replicate, fixed, setup = 24 * columns**2, 64 * columns**2, passes + 1
         # On a small sample a fold costs more in Python than in arithmetic, so do more at once.
-        block = 128 if n * columns <= _SMALL_DESIGN else 32
+        # So too for a sparse design, whose patterns are found once a fold.
+        block = 128 if n * columns <= _SMALL_DESIGN else 64 if design.sparse else 32
     sorting = 2 + bool(options.classify)
     return Workload(
         row_bytes=builder.row_bytes,
