@@ -133,12 +133,17 @@ def rehearse(partitions, cores):
     with running_ray(), tempfile.TemporaryDirectory() as folder:
         warm_up(executor="ray", layout="partitioned")
         frame = simulate(tiny * partitions, COLUMNS)
-        frame.to_parquet(f"{folder}/rows.parquet", row_group_size=tiny)
+        data = Path(folder) / "rows"
+        data.mkdir()
+        for first in range(0, len(frame), 30 * tiny):
+            frame[first : first + 30 * tiny].to_parquet(
+                data / f"{first:09}.parquet", row_group_size=tiny
+            )
         # The planner is told of that many cores, and Ray queues the tasks on those that it has.
         claimed = Capacity(cores, 10**9)
         with mock.patch.object(RayExecutor, "capacity", return_value=claimed):
             compute = {"layout": "partitioned", "partition_rows": tiny, "scratch": folder}
-            return counted(f"{folder}/rows.parquet", TARGET_DRAWS, "ray", memory="1GB", **compute)
+            return counted(data, TARGET_DRAWS, "ray", memory="1GB", **compute)
 
 
 def projection(table):

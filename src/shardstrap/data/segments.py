@@ -95,6 +95,7 @@ class Cursor:
     def __init__(self, segment: Segment, columns: Sequence[str], key: Hashable = None) -> None:
         self.key = key
         self.position = 0
+        self.thread: int | None = None
         self._batches = segment.batches(columns)
         self._pending: Batch | None = None
 
@@ -120,6 +121,8 @@ class Cursor:
 
 # A compressed file or one huge row group can only be read from its start. Its pieces are asked for
 # in order, so a process that keeps its place decodes the segment once, not once for each piece.
+# A place holds decoded batches, and another process may read the segment's end. So a thread keeps
+# only its latest.
 _idle: list[Cursor] = []
 _idle_lock = threading.Lock()
 
@@ -142,6 +145,10 @@ def read_span(span: Span, columns: Sequence[str], survey_id: str) -> Iterator[Ba
             _idle.remove(cursor)
         else:
             cursor = Cursor(span.segment, columns, key)
+        cursor.thread = threading.get_ident()
+        for stale in [other for other in _idle if other.thread == cursor.thread]:
+            _idle.remove(stale)
+            stale.close()
     try:
         for _ in cursor.read(span.start):
             pass

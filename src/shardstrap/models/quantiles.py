@@ -27,10 +27,11 @@ Integers = NDArray[np.int64]
 Values = Callable[[Chunk], Floats | Iterable[Floats | tuple[Floats, Floats]]]
 
 SHARE_TOLERANCE = 1e-12
-# Limits for one replicate of one distribution.
-MOST_COLLECTED = 2**16
+# Limits for one replicate of one distribution. Larger ones would sometimes save a fold, but leave
+# room for fewer blocks at once, and so make more and shorter tasks on a large cluster.
+MOST_COLLECTED = 2**14
 _MOST_COARSE_BINS = 2**12
-_FINE_BINS = 2**14
+_FINE_BINS = 2**13
 _LEAST_FINE_BINS = 16
 
 
