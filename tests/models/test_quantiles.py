@@ -80,6 +80,22 @@ def test_summaries_stop_growing_and_folds_stay_few(monkeypatch):
     assert max(len(pickle.dumps(summary)) for summary in parts.rows.summaries) < 600_000
 
 
+@pytest.mark.parametrize(("shape", "folds"), [("smooth", 3), ("lattice", 5)])
+def test_aiming_the_fine_bins_saves_a_fold_and_is_exact_when_it_misses(shape, folds, monkeypatch):
+    # Even fine bins would hold 156 values each, where 100 may be collected, and take four folds.
+    monkeypatch.setattr(quantiles, "_MOST_COARSE_BINS", 130)
+    monkeypatch.setattr(quantiles, "_FINE_BINS", 64 * 5)
+    monkeypatch.setattr(quantiles, "MOST_COLLECTED", 100 * 5)
+    grid, v = [0.1, 0.3, 0.5, 0.7, 0.9], np.random.default_rng(2).random(1_000_000)
+    if shape == "lattice":  # As even from one coarse bin to the next, but lumpy inside each.
+        v = np.floor(v * 300) / 300 + v * 1e-9
+    block = sample_of(v=v).resampled("exponential", 3, range(2))
+    parts = split(block, 400_000)
+    found = weighted_quantiles(parts, values, grid, guess=[0, 1])
+    np.testing.assert_array_equal(found, by_sorting(v[:, None], weights_of(block), grid))
+    assert len(parts.rows.summaries) == folds
+
+
 def test_slabs_are_pooled_and_populations_share_their_folds():
     v, inside = _normal, _normal[:, 0] > 0.5
     block = sample_of(v=v, inside=inside).resampled("exponential", 2, range(5))

@@ -218,6 +218,35 @@ class _Search:
         high = np.where(position == axis.bins - 1, greatest[replicate], _edges(axis, position + 1))
         low, high = (np.clip(end, least[replicate], greatest[replicate]) for end in (low, high))
         self._open(replicate, position, low, high, below, coarse.bins[replicate, position, COUNT])
+        if self.refined.size:
+            self._aim(coarse.bins)
+
+    def _aim(self, coarse: Floats) -> None:
+        """Put the fine bins of very full windows where interpolation expects their quantiles.
+
+        Even bins would leave too many values to collect, at the cost of one more fold. The end
+        bins take all other values, so a wrong aim costs that fold and never changes the answer.
+        """
+        windows, owners = self.windows, self.owners
+        replicate, position, count = windows.replicate, windows.coarse, windows.size
+        smooth = (windows.offset >= 0) & (position > 0) & (position < self.axis.bins - 1)
+        for side in (-1, 1):
+            beside = coarse[replicate, (position + side) % self.axis.bins, COUNT]
+            smooth &= np.abs(beside - count) < 0.1 * count
+        places = (self.targets - windows.below[owners]) / coarse[replicate, position, WEIGHT][
+            owners
+        ]
+        first, last = np.ones(len(count)), np.zeros(len(count))
+        np.minimum.at(first, owners, places)
+        np.maximum.at(last, owners, places)
+        # Wide enough for a bin to hold half of what may be collected, and for five standard errors.
+        allowed = MOST_COLLECTED / np.bincount(replicate)[replicate]
+        margin = np.maximum(self.fine_bins * allowed / (4 * count), 4 / np.sqrt(count))
+        low, high = windows.low.copy(), windows.high.copy()
+        start, width = low[smooth], high[smooth] - low[smooth]
+        low[smooth] = start + width * np.maximum(first - margin, 0)[smooth]
+        high[smooth] = start + width * np.minimum(last + margin, 1)[smooth]
+        self.windows = windows._replace(low=read_only(low), high=read_only(high))
 
     def _descend(self, bins: Floats, below: Floats) -> tuple[Integers, Integers, Floats]:
         """Make the targets' bins their owners: the histogram, position and weight below each."""
