@@ -100,6 +100,7 @@ def loop(table, peer_draws=250):
             required=15,
             goal=50,
             scale=1000 / peer_draws,
+            repeats=21,  # Our call is short, and single timings differ twofold.
         )
 
 

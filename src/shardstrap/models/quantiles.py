@@ -200,6 +200,8 @@ def _add_fine(
 class _Search:
     """The quantiles of one distribution. Each open one is a target weight inside a window."""
 
+    windows: Windows
+
     def __init__(self, values: Values, axis: Axis, coarse: _Coarse, shares: Floats) -> None:
         self.values, self.axis, self.whole = values, axis, True
         self.total = coarse.total
