@@ -80,13 +80,15 @@ def test_summaries_stop_growing_and_folds_stay_few(monkeypatch):
     assert max(len(pickle.dumps(summary)) for summary in parts.rows.summaries) < 600_000
 
 
-@pytest.mark.parametrize(("shape", "folds"), [("smooth", 3), ("lattice", 5)])
+@pytest.mark.parametrize(("shape", "folds"), [("even", 3), ("spike", 3), ("lattice", 5)])
 def test_aiming_the_fine_bins_saves_a_fold_and_is_exact_when_it_misses(shape, folds, monkeypatch):
     # Even fine bins would hold 156 values each, where 100 may be collected, and take four folds.
     monkeypatch.setattr(quantiles, "_MOST_COARSE_BINS", 130)
     monkeypatch.setattr(quantiles, "_FINE_BINS", 64 * 5)
     monkeypatch.setattr(quantiles, "MOST_COLLECTED", 100 * 5)
     grid, v = [0.1, 0.3, 0.5, 0.7, 0.9], np.random.default_rng(2).random(1_000_000)
+    if shape == "spike":  # As an effect's density does near its maximum.
+        grid, v = [0.1, 0.3, 0.5, 0.7, 0.8], 1 - v**2
     if shape == "lattice":  # As even from one coarse bin to the next, but lumpy inside each.
         v = np.floor(v * 300) / 300 + v * 1e-9
     block = sample_of(v=v).resampled("exponential", 3, range(2))

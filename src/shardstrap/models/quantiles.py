@@ -231,23 +231,21 @@ class _Search:
         """
         windows, owners = self.windows, self.owners
         replicate, position, count = windows.replicate, windows.coarse, windows.size
-        smooth = (windows.offset >= 0) & (position > 0) & (position < self.axis.bins - 1)
-        for side in (-1, 1):
-            beside = coarse[replicate, (position + side) % self.axis.bins, COUNT]
-            smooth &= np.abs(beside - count) < 0.1 * count
-        places = (self.targets - windows.below[owners]) / coarse[replicate, position, WEIGHT][
-            owners
-        ]
+        inner = (windows.offset >= 0) & (position > 0) & (position < self.axis.bins - 1)
+        beside = coarse[replicate, (position + np.array([[-1], [1]])) % self.axis.bins, COUNT]
+        bend = np.abs(beside / count - 1).max(axis=0)
+        weight = coarse[replicate, position, WEIGHT]
+        places = (self.targets - windows.below[owners]) / weight[owners]
         first, last = np.ones(len(count)), np.zeros(len(count))
         np.minimum.at(first, owners, places)
         np.maximum.at(last, owners, places)
-        # Wide enough for a bin to hold half of what may be collected, and for five standard errors.
+        # Five standard errors, twice what a sloping density adds, and no tighter than is useful.
         allowed = MOST_COLLECTED / np.bincount(replicate)[replicate]
-        margin = np.maximum(self.fine_bins * allowed / (4 * count), 4 / np.sqrt(count))
+        margin = np.maximum(4 / np.sqrt(count) + bend / 4, self.fine_bins * allowed / (8 * count))
         low, high = windows.low.copy(), windows.high.copy()
-        start, width = low[smooth], high[smooth] - low[smooth]
-        low[smooth] = start + width * np.maximum(first - margin, 0)[smooth]
-        high[smooth] = start + width * np.minimum(last + margin, 1)[smooth]
+        start, width = low[inner], high[inner] - low[inner]
+        low[inner] = start + width * np.maximum(first - margin, 0)[inner]
+        high[inner] = start + width * np.minimum(last + margin, 1)[inner]
         self.windows = windows._replace(low=read_only(low), high=read_only(high))
 
     def _descend(self, bins: Floats, below: Floats) -> tuple[Integers, Integers, Floats]:
