@@ -86,7 +86,7 @@ class Job:
 
     def fastest(self, candidates):
         """The name of the quickest of the peer's settings that agree with our draws."""
-        trial = max(2, self.peer_draws // 20)
+        trial = min(self.peer_draws, max(6, self.peer_draws // 20))
         expected = self.ours(self.peer_draws)
         with one_core():
             trials = {name: self.peer(*setting, trial) for name, setting in candidates.items()}
