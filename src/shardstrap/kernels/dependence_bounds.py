@@ -64,8 +64,11 @@ def _first_reaching(cdf: Floats, ranks: Floats, found: NDArray[np.uint64]) -> No
     left = len(cdf)
     while left > 1:
         half = np.uint64(left >> 1)
+        middle = cdf[half - np.uint64(1) :]
         for i in range(len(ranks)):
-            found[i] += half * np.uint64(cdf[found[i] + half - np.uint64(1)] < ranks[i])
+            # A mask from the sign bit: a comparison compiles to a branch that cannot be predicted.
+            short = np.float64(middle[found[i]] - ranks[i]).view(np.int64) >> 63
+            found[i] += half & np.uint64(short)
         left -= left >> 1
 
 

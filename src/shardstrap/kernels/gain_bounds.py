@@ -5,13 +5,13 @@ Segments, atoms and the two slopes are as in `dependence_bounds`.
 
 import numpy as np
 
+from shardstrap.kernels import lanes
 from shardstrap.kernels.dependence_bounds import Floats, Integers, flat_slope, steep_slope
-from shardstrap.kernels.jit import compiled, compiled_sums
+from shardstrap.kernels.jit import compiled, inlined
+from shardstrap.kernels.lanes import LANES
 
 # What the sweep does after an event.
 CARRY_ON, COMPARE, CLOSE_GROUP = 0, 1, 2
-# Loops are padded to whole vector registers, which spares them a scalar tail.
-LANES = 8
 
 
 @compiled
@@ -35,7 +35,7 @@ def sweep_gains(
     receives the two shares.
     """
     count = len(c)
-    width = -(-count // LANES) * LANES
+    width = -(-count // LANES) * LANES  # Whole vectors spare the loops a scalar tail.
     segments = propensity.shape[1]
     steep, flat = np.ones((segments, width)), np.ones((segments, width))
     term = np.zeros((segments, width))
@@ -76,20 +76,37 @@ def sweep_gains(
             gains[r, 1, k] = min(free[k], ranked[k], 1.0)
 
 
-@compiled_sums
+@inlined
+def _is_ahead(steps: Floats, j: int, slopes: Floats, k: int) -> bool:
+    """Whether B exceeds A at step j and the k-th c. If not, it does at no larger c."""
+    top = min(slopes[0, k] * steps[j, 0], 1.0 + slopes[1, k] * steps[j, 1])
+    return bool(max(1.0 + slopes[2, k] * steps[j, 3], slopes[3, k] * steps[j, 2]) > top)
+
+
+@inlined
 def _compare_steps(
-    steps: Floats, count: int, a: float, b: float, steep: float, flat: float
-) -> tuple[float, float]:
-    """Both shares at one c: ``a`` and ``b`` are the leading arm's slopes."""
-    ranked, widest = 0.0, np.int64(0)
-    for j in range(count):
-        top = min(a * steps[0, j], 1.0 - b * steps[1, j])
-        previous = max(1.0 - steep * steps[3, j], flat * steps[2, j])
-        bottom = max(1.0 - steep * steps[5, j], flat * steps[4, j])
-        ranked += max(bottom - max(top, previous), 0.0)
-        # Positive floats order like their bits, and a maximum of integers vectorises.
-        widest = max(widest, np.float64(bottom - top).view(np.int64))
-    return ranked, float(np.int64(widest).view(np.float64))
+    steps: Floats, first: int, stop: int, slopes: Floats, k: int, shares: Floats
+) -> None:
+    """Fill ``shares`` (2, LANES) for the values of c from the k-th on."""
+    width, one = slopes.shape[1], lanes.splat(1.0)
+    a, b = lanes.load(slopes, k, LANES), lanes.load(slopes, width + k, LANES)
+    steep, flat = lanes.load(slopes, 2 * width + k, LANES), lanes.load(slopes, 3 * width + k, LANES)
+    ranked = free = previous = lanes.splat(0.0)
+    # The step before the first adds nothing, but leaves its B behind.
+    for j in range(max(first - 1, 0), stop):
+        top = lanes.minimum(
+            lanes.multiply(a, lanes.spread(steps, 4 * j)),
+            lanes.multiply_add(b, lanes.spread(steps, 4 * j + 1), one),
+        )
+        bottom = lanes.maximum(
+            lanes.multiply(flat, lanes.spread(steps, 4 * j + 2)),
+            lanes.multiply_add(steep, lanes.spread(steps, 4 * j + 3), one),
+        )
+        start = lanes.minimum(lanes.maximum(top, previous), bottom)
+        ranked = lanes.add(ranked, lanes.subtract(bottom, start))
+        free, previous = lanes.maximum(free, lanes.subtract(bottom, top)), bottom
+    lanes.store(shares, 0, LANES, ranked)
+    lanes.store(shares, LANES, LANES, free)
 
 
 @compiled
@@ -102,38 +119,41 @@ def cellwise_gains(
     lead: int,
     gains: Floats,
 ) -> None:
-    """`sweep_gains` where each cell is compared with itself alone.
+    """`sweep_gains` where each cell is compared with itself alone, and ``c`` is sorted.
 
-    No sum over cells is then carried along the outcomes, so that can be the inner loop.
+    No sum over cells is then carried along the outcomes, so the sums stay in registers, and the
+    steps in either tail that add nothing can be skipped.
     """
-    # F and 1 - F: of the leading arm, and of the other before and after its step.
-    steps = np.empty((6, len(events) + LANES))
+    # F and 1 - F of the leading arm, then of the other; and the signed slopes of A and B.
+    steps, slopes = np.empty((len(events), 4)), np.zeros((4, len(c) + LANES))
+    shares = np.empty((2, LANES))
     for r in range(cdf.shape[0]):
         for k in range(len(c)):
             gains[r, 0, k] = gains[r, 1, k] = 0.0
-        count, leading, before = 0, 0.0, 0.0
+        first, stop, leading = 0, 0, 0.0
         for event in range(len(events)):
-            segment, below = events[event, 1], cdf[r, events[event, 0]]
+            segment, below = events[event, 1], cdf[r, np.uint64(events[event, 0])]
             if segment & 1 == lead:
                 leading = below
                 continue
-            steps[0, count], steps[1, count] = leading, 1.0 - leading
-            steps[2, count], steps[3, count] = before, 1.0 - before
-            steps[4, count], steps[5, count] = below, 1.0 - below
-            count, before = count + 1, below
+            steps[stop, 0], steps[stop, 1] = leading, 1.0 - leading
+            steps[stop, 2], steps[stop, 3] = below, 1.0 - below
+            stop += 1
             if events[event, 2] != CLOSE_GROUP:
                 continue
-            while count % LANES:
-                for row in range(6):
-                    steps[row, count] = row & 1
-                count += 1
             p, q, share = propensity[r, segment ^ 1], propensity[r, segment], cell_share[r, segment]
             for k in range(len(c)):
-                a, b = steep_slope(p, c[k]), flat_slope(p, c[k])
-                steep, flat = steep_slope(q, c[k]), flat_slope(q, c[k])
-                ranked, free = _compare_steps(steps, count, a, b, steep, flat)
-                if ranked == 0.0:  # The bounds only fall as c, which is sorted, grows.
+                slopes[0, k], slopes[1, k] = steep_slope(p, c[k]), -flat_slope(p, c[k])
+                slopes[2, k], slopes[3, k] = -steep_slope(q, c[k]), flat_slope(q, c[k])
+            for k in range(0, len(c), LANES):
+                while first < stop and not _is_ahead(steps, first, slopes, k):
+                    first += 1
+                while first < stop and not _is_ahead(steps, stop - 1, slopes, k):
+                    stop -= 1
+                if first == stop:
                     break
-                gains[r, 0, k] += share * min(ranked, 1.0)
-                gains[r, 1, k] += share * min(free, ranked, 1.0)
-            count, leading, before = 0, 0.0, 0.0
+                _compare_steps(steps, first, stop, slopes, k, shares)
+                for i in range(min(LANES, len(c) - k)):
+                    gains[r, 0, k + i] += share * min(shares[0, i], 1.0)
+                    gains[r, 1, k + i] += share * min(shares[1, i], shares[0, i], 1.0)
+            first, stop, leading = 0, 0, 0.0

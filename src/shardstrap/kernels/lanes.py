@@ -4,6 +4,8 @@ The operations are LLVM's portable vector instructions: one register with AVX-51
 four with NEON. Arrays are addressed as flat C-ordered memory, without bounds checks.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -123,18 +125,20 @@ def _multiply_add(typing: Any, first: Any, second: Any, third: Any) -> Any:
     return _lanes(_lanes, _lanes, _lanes), generate
 
 
-def _multiply(typing: Any, first: Any, second: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fmul(*arguments)
+def _pairwise(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    """The intrinsic that applies `operation(builder, first, second)` to two values."""
 
-    return _lanes(_lanes, _lanes), generate
+    def define(typing: Any, first: Any, second: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return operation(builder, *arguments)
+
+        return _lanes(_lanes, _lanes), generate
+
+    return intrinsic(define)
 
 
-def _add(typing: Any, first: Any, second: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fadd(*arguments)
-
-    return _lanes(_lanes, _lanes), generate
+def _pick(relation: str, builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(relation, first, second), first, second)
 
 
 def _total(typing: Any, value: Any) -> Any:
@@ -156,6 +160,9 @@ spread: Any = intrinsic(_spread)
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 multiply_add: Any = intrinsic(_multiply_add)
-multiply: Any = intrinsic(_multiply)
-add: Any = intrinsic(_add)
+multiply: Any = _pairwise(ir.IRBuilder.fmul)
+add: Any = _pairwise(ir.IRBuilder.fadd)
+subtract: Any = _pairwise(ir.IRBuilder.fsub)
+minimum: Any = _pairwise(partial(_pick, "<"))
+maximum: Any = _pairwise(partial(_pick, ">"))
 total: Any = intrinsic(_total)
