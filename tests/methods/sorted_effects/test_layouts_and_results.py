@@ -4,6 +4,7 @@ import tomllib
 from functools import partial
 from itertools import pairwise
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -126,6 +127,20 @@ def test_the_main_figure_draws_the_curve_of_each_population():
     table = result.tables["sorted"]
     for axes, name in zip(result.plot().axes, ["north", "most"], strict=True):
         assert_allclose(axes.lines[0].get_ydata(), table[table["population"] == name]["corrected"])
+
+
+def test_the_sentence_gives_the_corrected_range_where_noise_spreads_the_effects():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(1000, 31))).add_prefix("x")
+    frame["t"] = rng.integers(0, 2, 1000)
+    frame["y"] = frame.t * frame.x1 / 2 + frame.pop("x0")
+    fit = partial(ss.sorted_effects, frame, treatment="t", resampling=ss.Resampling(draws=100))
+    noisy = f"y ~ t * ({' + '.join(frame.filter(like='x'))})"
+    result = fit(noisy)
+    low, high = result.tables["sorted"]["corrected"].iloc[[0, -1]]
+    assert result.sentence().endswith(f"98 (bias-corrected: {low:.3g} to {high:.3g}).")
+    assert fit(noisy, bias_correct=False).sentence().endswith("at percentile 98.")
+    assert fit("y ~ t * x1").sentence().endswith("at percentile 98.")
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -62,6 +62,10 @@ class SortedEffectsResult(Result):
                 f", and runs from {first['estimate']:.3g} at percentile {100 * first['u']:g} to "
                 f"{last['estimate']:.3g} at percentile {100 * last['u']:g}"
             )
+            if "corrected" in curve and any(
+                abs(end["corrected"] - end["estimate"]) > end["std_error"] for end in (first, last)
+            ):  # The figure shows the corrected curve, which is then visibly another.
+                text += f" (bias-corrected: {first['corrected']:.3g} to {last['corrected']:.3g})"
         if condition is None:
             return f"The {text}."
         where = f"Where {condition}" if name in (None, condition) else f"In the population {name!r}"
