@@ -41,10 +41,13 @@ def workers(table):
     job(32)
     pace = job(128, workers=2).provenance["timings"]["bootstrap"] / 128
     draws = 64 * int(np.ceil(22 / pace / 64))  # Over 20 s even on two workers.
-    one, two = (measure(partial(job, draws, workers=count)) for count in (1, 2))
-    with running_ray():
-        job(128, executor="ray")
-        ray = measure(partial(job, draws, executor="ray"))
+    rounds = []
+    for _ in range(3):  # In turns, because a shared machine's speed drifts.
+        local = [measure(partial(job, draws, workers=count)) for count in (1, 2)]
+        with running_ray():
+            job(128, executor="ray")
+            rounds.append([*local, measure(partial(job, draws, executor="ray"))])
+    one, two, ray = (sorted(runs, key=lambda r: r.seconds)[1] for runs in zip(*rounds, strict=True))
     for other in two, ray:
         np.testing.assert_allclose(
             other.value.draws["sorted"], one.value.draws["sorted"], rtol=0, atol=1e-8
