@@ -6,7 +6,13 @@ Segments, atoms and the two slopes are as in `dependence_bounds`.
 import numpy as np
 
 from shardstrap.kernels import lanes
-from shardstrap.kernels.dependence_bounds import Floats, Integers, flat_slope, steep_slope
+from shardstrap.kernels.dependence_bounds import (
+    Floats,
+    Integers,
+    cdf_bound,
+    flat_slope,
+    steep_slope,
+)
 from shardstrap.kernels.jit import compiled, inlined
 from shardstrap.kernels.lanes import LANES
 
@@ -79,8 +85,8 @@ def sweep_gains(
 @inlined
 def _is_ahead(steps: Floats, j: int, slopes: Floats, k: int) -> bool:
     """Whether B exceeds A at step j and the k-th c. If not, it does at no larger c."""
-    top = min(slopes[0, k] * steps[j, 0], 1.0 + slopes[1, k] * steps[j, 1])
-    return bool(max(1.0 + slopes[2, k] * steps[j, 3], slopes[3, k] * steps[j, 2]) > top)
+    top = cdf_bound(steps[j, 0], slopes[0, k], slopes[1, k], True)
+    return cdf_bound(steps[j, 2], slopes[2, k], slopes[3, k], False) > top
 
 
 @inlined
@@ -124,7 +130,7 @@ def cellwise_gains(
     No sum over cells is then carried along the outcomes, so the sums stay in registers, and the
     steps in either tail that add nothing can be skipped.
     """
-    # F and 1 - F of the leading arm, then of the other; and the signed slopes of A and B.
+    # For the leading arm and then the other: F and F - 1, and the steep and flat slopes.
     steps, slopes = np.empty((len(events), 4)), np.zeros((4, len(c) + LANES))
     shares = np.empty((2, LANES))
     for r in range(cdf.shape[0]):
@@ -136,15 +142,15 @@ def cellwise_gains(
             if segment & 1 == lead:
                 leading = below
                 continue
-            steps[stop, 0], steps[stop, 1] = leading, 1.0 - leading
-            steps[stop, 2], steps[stop, 3] = below, 1.0 - below
+            steps[stop, 0], steps[stop, 1] = leading, leading - 1.0
+            steps[stop, 2], steps[stop, 3] = below, below - 1.0
             stop += 1
             if events[event, 2] != CLOSE_GROUP:
                 continue
             p, q, share = propensity[r, segment ^ 1], propensity[r, segment], cell_share[r, segment]
             for k in range(len(c)):
-                slopes[0, k], slopes[1, k] = steep_slope(p, c[k]), -flat_slope(p, c[k])
-                slopes[2, k], slopes[3, k] = -steep_slope(q, c[k]), flat_slope(q, c[k])
+                slopes[0, k], slopes[1, k] = steep_slope(p, c[k]), flat_slope(p, c[k])
+                slopes[2, k], slopes[3, k] = steep_slope(q, c[k]), flat_slope(q, c[k])
             for k in range(0, len(c), LANES):
                 while first < stop and not _is_ahead(steps, first, slopes, k):
                     first += 1
