@@ -39,6 +39,15 @@ def test_every_bound_matches_the_plain_formulas(seed, cells, ties, ranks):
         assert_allclose(column(result, name), values, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.parametrize(("seed", "cells", "ties", "ranks"), STUDIES)
+def test_gains_match_on_a_grid_of_c_that_spans_several_vectors(seed, cells, ties, ranks):
+    # Steps that add nothing at one vector's first c are skipped for all later ones.
+    frame, grid = random_study(seed, cells=cells, ties=ties), np.linspace(0, 1, 27) ** 2
+    plain, result = Plain(frame), run(frame, c=grid, t=[0, 1], ranks=ranks)
+    expected = [[plain.benefit(c, t, 0, ranks) for t in (0, 1)] for c in grid]
+    assert_allclose(column(result, "benefit"), expected, atol=1e-9)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_bounds_are_nested_and_collapse_at_zero_and_the_band_stays_under(seed):
     frame = random_study(seed, rows=30 + 20 * seed, cells=1 + seed % 3, ties=seed % 4 == 0)
