@@ -1,7 +1,7 @@
 """The planner: from a method's needs and a memory budget to a layout, shards and projections."""
 
 from dataclasses import asdict, dataclass
-from math import ceil
+from math import ceil, inf
 from typing import Any
 
 from shardstrap.engine.compute import Compute, format_bytes
@@ -187,9 +187,14 @@ def partition_bytes(memory: int) -> int:
     return max(min(memory // 16, _LARGEST_PARTITION), 1)
 
 
-def fold_tasks(partitions: int, window: int) -> int:
-    """The most tasks among which one fold is worth sharing."""
-    return min(partitions, window, max(_FOLD_TASKS, partitions // _PARTITIONS_WORTH_A_TASK))
+def fold_tasks(partitions: int, window: int, *, seconds: float = inf, workers: int = 1) -> int:
+    """The most tasks among which one fold is worth sharing.
+
+    A block's fold gives its processor `seconds`, and the `workers` that the driver must keep fed.
+    """
+    worthwhile = max(partitions // _PARTITIONS_WORTH_A_TASK, _FOLD_TASKS)
+    fed = max(seconds / (_SECONDS_FOR_A_WORKER * workers), _BLOCK_TASKS)
+    return int(min(partitions, window, worthwhile, fed))
 
 
 def _block_for(preferred: int, draws: int, workers: int) -> int:
@@ -239,8 +244,7 @@ def make_plan(
         )
         raise PlanError(f"{cause} {workload.whole_sample}")
 
-    pace = workload.nanoseconds or _PASS_NANOSECONDS * workload.passes * row_bytes
-    rows, partitions, concurrent, groups, kept = n, 1, window, 1, 0
+    rows, partitions, base, kept = n, 1, fixed, 0
     if resident:
         kept = min(KEPT_CELLS, max(memory - projected, 0) // _KEPT_CELL_BYTES)
         projected += _KEPT_CELL_BYTES * n * block if n * block <= kept else 0
@@ -248,22 +252,10 @@ def make_plan(
         rows = max(partition_bytes(memory - held) // row_bytes, 1)
         rows = min(compute.partition_rows or rows, max(extent.partition_rows))
         partitions = sum(ceil(count / rows) for count in extent.partition_rows)
-        base = fixed + _PARTITION_COPIES * rows * row_bytes
+        base += _PARTITION_COPIES * rows * row_bytes
         # Twice the replicates for each read of a partition, unless that would idle workers.
         preferred = _block_for(2 * workload.block, draws, ceil(workers / partitions))
         block, projected = fitted(base, workload.replicate_bytes, rows, preferred)
-        # As few blocks at once as keep every core busy, so that they finish, and are checkpointed,
-        # one after another. Two hide the driver's turn between folds.
-        fold_seconds = n * block * pace / max(workload.passes, 1) / 1e9
-        fed = max(int(fold_seconds / (_SECONDS_FOR_A_WORKER * workers)), _BLOCK_TASKS)
-        widest = min(fold_tasks(partitions, window), fed)
-        concurrent = max(2, ceil(1.25 * workers / widest), ceil(window / partitions))
-        concurrent = min(concurrent, _MOST_CONCURRENT_BLOCKS)
-        room = (memory - fixed) // max(projected - base, 1)
-        blocks = max(ceil(draws / block), 1)
-        concurrent = max(min(concurrent, blocks, window, room), 1)
-        concurrent = ceil(blocks / ceil(blocks / concurrent))  # Waves of equal size.
-        groups = min(partitions, max(window // concurrent, 1), max(widest, workers // concurrent))
     if projected > memory:
         remedies = [f"Raise `memory` to {format_bytes(projected * 1.02)}"]
         remedies += ["set layout to 'auto'"] if resident else []
@@ -272,7 +264,21 @@ def make_plan(
             f"The {'resident' if resident else 'partitioned'} plan needs "
             f"{_shortfall(projected, memory)}. {', or '.join(remedies)}."
         )
+
+    pace = workload.nanoseconds or _PASS_NANOSECONDS * workload.passes * row_bytes
     blocks = ceil(draws / block)
+    concurrent, groups = max(min(blocks, window), 1), 1
+    if not resident:
+        fold_seconds = n * block * pace / max(workload.passes, 1) / 1e9
+        widest = fold_tasks(partitions, window, seconds=fold_seconds, workers=workers)
+        # As few blocks at once as keep every core busy, so that they finish, and are checkpointed,
+        # one after another. Two hide the driver's turn between folds.
+        enough = max(2, ceil(1.25 * workers / widest), ceil(window / partitions))
+        room = (memory - fixed) // max(projected - base, 1)
+        concurrent = max(min(concurrent, enough, room, _MOST_CONCURRENT_BLOCKS), 1)
+        if blocks:
+            concurrent = ceil(blocks / ceil(blocks / concurrent))  # Waves of equal size.
+        groups = min(partitions, max(window // concurrent, 1), max(widest, workers // concurrent))
     seconds, linear = (
         n * (_SETUP_NANOSECONDS * row_bytes + pace * refits) / 1e9
         for refits in (draws, _AUDITED_DRAWS)
@@ -289,7 +295,7 @@ def make_plan(
         shards=blocks * groups,
         partitions=partitions,
         partition_rows=rows,
-        concurrent_blocks=min(concurrent, max(blocks, 1)),
+        concurrent_blocks=concurrent,
         groups=groups,
         passes=workload.passes,
         setup_passes=workload.setup_passes,
