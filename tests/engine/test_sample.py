@@ -1,5 +1,6 @@
 """The operations that a method has on a sample mean the same in every layout and part store."""
 
+import weakref
 from collections import namedtuple
 from contextlib import closing
 from functools import partial
@@ -13,7 +14,7 @@ from shardstrap.engine.executors.local import LocalExecutor
 from shardstrap.engine.partitions.files import read_partition, write_partitions
 from shardstrap.engine.partitions.rows import PartitionedRows
 from shardstrap.engine.partitions.store import Job, PartitionStore
-from shardstrap.engine.sample import WHOLE, Sample, resident_sample
+from shardstrap.engine.sample import WHOLE, ResidentRows, Sample, resident_sample
 from shardstrap.engine.summaries import merge
 from shardstrap.storage import Location
 
@@ -106,6 +107,23 @@ def test_a_kernel_can_write_to_nothing_that_it_is_given(sample):
 
     assert not any(sample.resampled("poisson", 0, range(64)).fold(writeable))
     assert ARRAYS["x"].flags.writeable
+
+
+def test_a_dropped_views_arrays_are_freed_one_at_a_time_as_new_ones_are_made():
+    rows = ResidentRows(resident_sample(ARRAYS).rows.partition, kept_cells=N)
+    block = Sample(rows, N).resampled("exponential", 2, range(4))
+
+    def keep(chunk):
+        return [weakref.ref(chunk.weights), weakref.ref(chunk.remember("x", chunk["x"].copy))]
+
+    def keep_and_count(chunk):
+        keep(chunk)
+        return [sum(array() is not None for array in oldest)]
+
+    # Two views fit, so the third drops the first.
+    oldest = block.select([0]).fold(keep, chunk_rows=N // 3)
+    assert block.select([1]).fold(keep_and_count, chunk_rows=N // 3) == [6, 6, 6]
+    assert block.select([2]).fold(keep_and_count, chunk_rows=N // 3) == [4, 2, 0]
 
 
 def test_a_part_file_keeps_every_kind_of_array(tmp_path):

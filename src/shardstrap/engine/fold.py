@@ -30,7 +30,7 @@ np.empty(30 * 2**20, np.uint8)
 
 
 class Spent:
-    """What an earlier block's chunks kept, to be freed one array at a time as new ones are made.
+    """What the chunks of a dropped view kept, freed one array at a time as new ones are made.
 
     The allocator then reuses the memory. Freed at once, it would go back to the system, and
     touching it again can take a third of a refit's time.
@@ -40,8 +40,10 @@ class Spent:
         self._values: list[Any] = []
 
     def replace(self, chunks: Sequence["Chunk"]) -> None:
-        self._values = [value for chunk in chunks for value in chunk._memory.values()]
-        self._values += [chunk._weights for chunk in chunks]
+        """Take over what these chunks kept, and free what is left of the earlier ones."""
+        kept = [chunk.kept() for chunk in chunks]
+        self._values = [value for _, remembered in kept for value in remembered]
+        self._values += [weights for weights, _ in kept]
 
     def free_one(self) -> None:
         with suppress(IndexError):
@@ -89,6 +91,10 @@ class Chunk:
             self._keep.free_one()
             self._memory[key] = compute()
         return cast(T, self._memory[key])
+
+    def kept(self) -> tuple[Floats | None, list[Any]]:
+        """The weights, if they were made, and the values that were remembered."""
+        return self._weights, list(self._memory.values())
 
 
 @dataclass(frozen=True)
