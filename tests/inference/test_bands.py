@@ -14,13 +14,14 @@ DRAWS = RNG.normal(size=(40_000, 5)) * SCALES
 def test_independent_normal_draws_give_sidaks_critical_value(scale):
     band = curve_band(np.zeros(5), DRAWS, 0.9, scale=scale)
     np.testing.assert_allclose(band.std_error, SCALES, rtol=0.02)
-    assert band.critical_value == pytest.approx(stats.norm.ppf((1 + 0.9**0.2) / 2), abs=0.03)
+    critical = band.band_upper / band.std_error
+    assert critical == pytest.approx(stats.norm.ppf((1 + 0.9**0.2) / 2), abs=0.03)
     np.testing.assert_allclose(band.upper, stats.norm.ppf(0.95) * band.std_error)
 
 
 def test_a_one_sided_band_leaves_its_other_end_at_the_bound():
     band = curve_band(np.zeros(5), DRAWS, 0.9, side="lower", bounds=(-np.inf, 7))
-    assert band.critical_value == pytest.approx(stats.norm.ppf(0.9**0.2), abs=0.03)
+    assert -band.band_lower / band.std_error == pytest.approx(stats.norm.ppf(0.9**0.2), abs=0.03)
     assert (band.band_upper == 7).all()
     np.testing.assert_allclose(band.lower, stats.norm.ppf(0.1) * band.std_error)
 
@@ -29,7 +30,7 @@ def test_points_without_spread_get_a_finite_band_and_stay_out_of_the_supremum():
     rounding = 1 + 1e-16 * RNG.integers(0, 9, (len(DRAWS), 1))
     draws = np.hstack([DRAWS, np.zeros((len(DRAWS), 1)), rounding])
     band = curve_band(np.array([0, 0, 0, 0, 0, 0, 1.0]), draws, 0.9)
-    assert band.critical_value == curve_band(np.zeros(5), DRAWS, 0.9).critical_value
+    assert band.band_upper[:5].tolist() == curve_band(np.zeros(5), DRAWS, 0.9).band_upper.tolist()
     assert band.band_lower[5:].tolist() == band.band_upper[5:].tolist() == [0, 1]
 
 

@@ -12,7 +12,7 @@ from shardstrap.engine.weights.blocks import pool_of
 from shardstrap.inference.bands import curve_band, normal_score
 from shardstrap.inference.pvalues import t_p_value
 from shardstrap.inference.shares import share_limits
-from shardstrap.inference.units import Units, count_units, jackknife_errors
+from shardstrap.inference.units import count_units, jackknife_errors
 from shardstrap.methods.analysis import analyse
 from support import moments
 
@@ -24,9 +24,14 @@ def difference_loadings(treated):
     return np.where(arm, 1 / arm.sum(), -1 / (~arm).sum())[:, None]
 
 
+def units_of(loadings, clusters=None, weights=None):
+    sample = resident_sample({"c": loadings}, units=clusters, sampling=weights)
+    return count_units(sample, lambda chunk: chunk["c"])
+
+
 @pytest.mark.parametrize("treated", [1, 2, 5, 25])
 def test_few_treated_clusters_are_few_units(treated):
-    units = Units.of(difference_loadings(treated), STATE)
+    units = units_of(difference_loadings(treated), STATE)
     others = 50 - treated
     expected = (1 / treated + 1 / others) ** 2 / (treated**-3.0 + others**-3.0)
     np.testing.assert_allclose(units.effective, expected)
@@ -34,11 +39,10 @@ def test_few_treated_clusters_are_few_units(treated):
     assert bool(units.cautions(["the effect"], ["average"])) == (treated <= 2)
 
 
-def test_a_fold_counts_the_units_that_arrays_do_and_none_without_weight():
+def test_weights_scale_the_loadings_and_units_without_weight_do_not_count():
     weights = np.where(STATE < 10, 0.0, 1.0 + STATE % 3)
-    sample = resident_sample({"c": difference_loadings(15)}, units=STATE, sampling=weights)
-    folded = count_units(sample, lambda chunk: chunk["c"])
-    direct = Units.of(difference_loadings(15)[40:] * weights[40:, None], STATE[40:] - 10)
+    folded = units_of(difference_loadings(15), STATE, weights)
+    direct = units_of(difference_loadings(15)[40:] * weights[40:, None], STATE[40:] - 10)
     np.testing.assert_allclose(folded.effective, direct.effective)
     assert (folded.groups()[:10] == -1).all()
 
@@ -46,7 +50,7 @@ def test_a_fold_counts_the_units_that_arrays_do_and_none_without_weight():
 def test_one_huge_weight_among_many_rows_is_left_out_alone():
     weights = np.ones(10_000)
     weights[7_777] = 1e4
-    units = Units.of(weights[:, None])
+    units = units_of(weights[:, None])
     assert units.effective[0] == pytest.approx(1, abs=0.01)
     groups = units.groups()
     assert np.flatnonzero(groups == 0).tolist() == pool_of(np.array([7_777]), len(groups)).tolist()

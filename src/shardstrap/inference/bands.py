@@ -28,6 +28,11 @@ def normal_quantile(probability: float) -> float:
     return NormalDist().inv_cdf(probability)
 
 
+def pointwise_critical_value(level: float, side: Side = "both") -> float:
+    """The normal critical value of one interval."""
+    return normal_quantile((1 + level) / 2 if side == "both" else level)
+
+
 def t_critical_value(normal: float, dof: Floats | float) -> Floats:
     """The t quantiles that leave out the same tail as a normal critical value, or a band's."""
     if np.isinf(dof).all():
@@ -114,8 +119,7 @@ def usable(draws: Floats) -> Floats:
 
 def sidak_critical_value(points: int, level: float, side: Side = "both") -> float:
     """The critical value of a band over independent points, which holds for any others too."""
-    each = level ** (1 / max(points, 1))
-    return normal_quantile((1 + each) / 2 if side == "both" else each)
+    return pointwise_critical_value(level ** (1 / max(points, 1)), side)
 
 
 def sup_t_critical_value(
@@ -130,7 +134,7 @@ def sup_t_critical_value(
     It is never below the pointwise critical value. `side="lower"` is for a lower band, which
     fails when the estimate is too high.
     """
-    pointwise = normal_quantile((1 + level) / 2 if side == "both" else level)
+    pointwise = pointwise_critical_value(level, side)
     ratios = usable(deviations) / np.where(std_error > 0, std_error, np.nan)
     if not ratios.size:
         return pointwise
@@ -155,7 +159,6 @@ class Band:
     upper: Floats
     band_lower: Floats
     band_upper: Floats
-    critical_value: float
 
     def columns(self, *, uniform: bool = True) -> dict[str, Floats]:
         """The columns of a tidy table that follow `estimate`."""
@@ -206,7 +209,7 @@ def curve_band(
     error = standard_errors(draws, scale) if isinstance(scale, str) else scale
     error = without_noise(error, noise)
     uniform = sup_t_critical_value(draws - estimate, error, level, side, dof)
-    pointwise = normal_quantile((1 + level) / 2 if side == "both" else level)
+    pointwise = pointwise_critical_value(level, side)
     middle = without_noise(estimate if centre is None else centre, noise)
     error = np.maximum(error, without_noise(np.asarray(least_error), noise))
 
@@ -226,7 +229,6 @@ def curve_band(
         upper=end(near, "lower"),
         band_lower=end(-far, "upper"),
         band_upper=end(far, "lower"),
-        critical_value=uniform,
     )
 
 

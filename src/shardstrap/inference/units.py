@@ -59,28 +59,6 @@ class Units:
     most_dof: float = np.inf
     members: Floats | None = None
 
-    @classmethod
-    def of(cls, loadings: Floats, clusters: Integers | None = None) -> "Units":
-        """From (rows, K) loadings in memory, weights included, and the rows' cluster codes."""
-        units = np.arange(len(loadings)) if clusters is None else clusters
-        pools = min(int(units.max()) + 1, _MOST_POOLS)
-        columns = loadings.reshape(len(units), -1)
-        sums = np.zeros((pools, 1, 2 * columns.shape[1]))
-        _add_rows(
-            sums, pool_of(units, pools), columns, np.ones(len(units)), (), clusters is not None
-        )
-        return cls._from_sums(sums, clustered=clusters is not None)
-
-    @classmethod
-    def _from_sums(cls, sums: Floats, *, clustered: bool) -> "Units":
-        squares, other = (half.reshape(len(sums), -1) for half in np.split(sums, 2, axis=2))
-        if not clustered:
-            members = np.divide(squares**2, other, out=np.ones_like(other), where=other > 0)
-            return cls(squares, clustered, members=members)
-        # We take half of an error's variance to be common to its cluster. That counts large
-        # clusters fully, and still works where fixed effects make a cluster's loadings cancel.
-        return cls(squares + other**2, clustered)
-
     @cached_property
     def shares(self) -> Floats:
         """(pools, K), each column adding up to one, or zero where nothing varies."""
@@ -159,16 +137,6 @@ def degrees_of_freedom(effective: Floats | float) -> Floats:
     return np.where(degrees >= _NORMAL_DEGREES, np.inf, degrees)
 
 
-def _add_rows(
-    sums: Floats, places: Integers, loadings: Floats, weights: Floats, people: Any, clustered: bool
-) -> None:
-    flat = sums.reshape(-1, sums.shape[2])
-    if 2 * loadings.shape[1] != flat.shape[1] or len(loadings) != len(places):
-        raise ValueError(f"Loadings of shape {loadings.shape} do not fit sums of {sums.shape}.")
-    columns, each, among = map(frozen_floats, (loadings, weights, people))
-    add_variances(flat, places, columns, each, among, clustered)
-
-
 def _add_chunk(
     loadings: Callable[[Chunk], Floats] | None,
     group: str | None,
@@ -180,7 +148,10 @@ def _add_chunk(
     people = () if clustered else chunk.partition.arrays.get(PEOPLE, ())
     places = pool_of(chunk.units, len(sums)) * sums.shape[1]
     places = places if group is None else places + chunk[group]
-    _add_rows(sums, places, columns, chunk.weights[:, 0], people, clustered)
+    if 2 * columns.shape[1] != sums.shape[2] or len(columns) != len(places):
+        raise ValueError(f"Loadings of shape {columns.shape} do not fit sums of {sums.shape}.")
+    columns, each, among = map(frozen_floats, (columns, chunk.weights[:, 0], people))
+    add_variances(sums.reshape(-1, sums.shape[2]), places, columns, each, among, clustered)
 
 
 def _chunk_sums(
@@ -219,7 +190,13 @@ def count_units(
         )
         start = partial(np.zeros, (pools, count, 2 * width))
         sums = sample.fold_into(start, partial(_add_chunk, loadings, name, clustered))
-    return replace(Units._from_sums(sums, clustered=clustered), most_dof=sample.design.dof)
+    squares, other = (half.reshape(pools, -1) for half in np.split(sums, 2, axis=2))
+    if not clustered:
+        members = np.divide(squares**2, other, out=np.ones_like(other), where=other > 0)
+        return Units(squares, clustered, sample.design.dof, members)
+    # We take half of an error's variance to be common to its cluster. That counts large clusters
+    # fully, and still works where fixed effects make a cluster's loadings cancel.
+    return Units(squares + other**2, clustered, sample.design.dof)
 
 
 def few_cluster_notes(units: Units) -> list[str]:

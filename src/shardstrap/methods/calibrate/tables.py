@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from shardstrap.arrays import Floats
-from shardstrap.inference.bands import normal_quantile, standard_errors
+from shardstrap.inference.bands import pointwise_critical_value, standard_errors
 from shardstrap.inference.shares import share_limits
 from shardstrap.methods.calibrate.statistic import LEVELS, Claim
 from shardstrap.results.tables import Table
@@ -21,7 +21,7 @@ def coverage_table(claims: list[Claim], covered: Floats, level: float) -> tuple[
     known = np.where(count > 0, count, np.nan)
     means = np.nansum(covered, axis=0) / known[:, None]
     error = standard_errors(covered[:, :, 0], "sd") / np.sqrt(known)
-    reach = normal_quantile((1 + SIMULATION_LEVEL) / 2)
+    reach = pointwise_critical_value(SIMULATION_LEVEL)
     lower, upper = share_limits(means[:, 0], error, reach, known)
     columns = {
         "table": [claim.table for claim in claims],
