@@ -17,6 +17,7 @@ from support.moments import moments, sample_frame
         (ss.Resampling, {"scheme": "poison"}, "Did you mean 'poisson'"),
         (ss.Resampling, {"cluster": ["a", "b", "c"]}, "one column"),
         (ss.Resampling, {"max_failed": 5}, "share from 0 to 1"),
+        (ss.Resampling, {"strata": ""}, "strata must be the name of one column"),
         (ss.Compute, {"executor": "rey"}, "Did you mean 'ray'"),
         (ss.Compute, {"address": "auto"}, "Set executor to 'ray' or 'dask'"),
         (ss.Compute, {"workers": 0}, "workers"),

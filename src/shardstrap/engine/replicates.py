@@ -50,7 +50,7 @@ def describe_failures(failures: Mapping[int, str]) -> str:
 class Reducer:
     """Collects shards in any order, and stops the run once too many replicates have failed."""
 
-    def __init__(self, count: int, max_failed: float | None, advice: str = "") -> None:
+    def __init__(self, count: int, max_failed: float | None, advice: str) -> None:
         self._count = count
         self._max_failed = max_failed
         self._advice = advice
@@ -78,7 +78,7 @@ class Reducer:
             raise RunError(
                 f"{failed:,} of the first {int(self._done.sum()):,} replicates failed, which is "
                 f"too many for {self._count:,} draws with max_failed={self._max_failed:g}: "
-                f"{describe_failures(self._failures)}. {self._advice}".rstrip()
+                f"{describe_failures(self._failures)}. {self._advice}"
             )
 
     def missing(self, block: int) -> list[range]:

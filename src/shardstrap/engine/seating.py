@@ -118,9 +118,9 @@ class Seated:
         if self.seating.key is not None:
             return sample.fold(_sketch, chunk_rows=WHOLE)
         design = self.design
-        keyed = isinstance(design, designs.Independent) and design.numbered is None
-        names = getattr(design, "names", None) if keyed else None
-        return None if names is None else KeySketch.of(names)
+        if not isinstance(design, designs.Independent) or design.numbered is not None:
+            return None
+        return None if design.names is None else KeySketch.of(design.names)
 
     def sample(self, rows: Rows) -> Sample:
         """The view for the point estimate."""
@@ -185,7 +185,7 @@ def seat(
     elif len(clusters) == 2:
         seating = replace(seating, second_cluster=clusters[1])
         design = designs.TwoWay((counts[0], counts[1]))
-    elif resampling.counts is not None and not clusters:
+    elif resampling.counts_people:
         design = designs.Counted()
     else:
         numbered = found.numbering.count(resampling.first_cluster)

@@ -86,8 +86,7 @@ class Session:
 
     def scale(self, preferred: Literal["iqr", "sd"]) -> Literal["iqr", "sd"]:
         """How to take errors from the draws. A survey's own formula is their standard deviation."""
-        own = self.resampling.stratified or self.resampling.replicate_weights is not None
-        return "sd" if own else preferred
+        return "sd" if self.resampling.surveyed else preferred
 
     def bootstrap(
         self,
@@ -231,19 +230,12 @@ class Session:
             function, count, stage, block, self._site.executor, self._site.window, list
         )
 
-    def resident(
-        self,
-        arrays: Mapping[str, Any],
-        *,
-        units: Integers | None = None,
-        sampling: Floats | None = None,
-        labels: Any = None,
-    ) -> Sample:
-        """A small sample made from summaries, such as one row per group.
+    def resident(self, arrays: Mapping[str, Any], *, labels: Any = None) -> Sample:
+        """A small sample of independent rows made from summaries, such as one row per cluster.
 
-        `units` are clusters. Under a `key`, a unit's weight follows its entry in `labels`.
+        Under a `key`, a row's weight follows its entry in `labels`.
         """
-        sample = resident_sample(arrays, units=units, sampling=sampling)
+        sample = resident_sample(arrays)
         names = hash_labels(labels) if self.resampling.key and labels is not None else None
         design = Independent(self.resampling.bucket_count(sample.unit_count), names=names)
         return replace(sample, design=design)

@@ -2,14 +2,14 @@
 
 import pickle
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from hashlib import blake2b
 from typing import Any, Self
 
 from shardstrap.data.formulas.needs import Needs
-from shardstrap.data.profile.first_pass import Profile, profile
+from shardstrap.data.profile.first_pass import Profile, profile, run_here
 from shardstrap.data.reading.files import FileSource
 from shardstrap.data.reading.source import Data, Source, open_source
 from shardstrap.engine.compute import Compute
@@ -30,10 +30,6 @@ from shardstrap.errors import OptionError
 
 # Parsed columns are kept on the driver if they take at most this share of a worker's budget.
 _HELD_SHARE = 0.25
-
-
-def _inline(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    return [function(item) for item in items]
 
 
 def _recipe(builder: Builder, plan: Plan) -> bytes | None:
@@ -88,7 +84,7 @@ class Workspace:
             self._profiles[key] = profile(
                 source,
                 needs,
-                run=_inline if hold else self._site.map,
+                run=run_here if hold else self._site.map,
                 hold=hold,
                 partition_bytes=memory if hold else partition_bytes(memory),
                 partition_rows=None if hold else self.compute.partition_rows,
@@ -157,7 +153,7 @@ class Workspace:
                 found, builder, plan, self._site.partition_store(plan.prepared_bytes)
             )
         else:
-            run = _inline if id(found) in self._held else self._site.map
+            run = run_here if id(found) in self._held else self._site.map
             rows = prepare_resident(found, builder, plan, run)
         self._prepared = (found, recipe, rows)
         return rows

@@ -1,1 +1,1 @@
-"""The methods, each with its options, statistic, reducer and plots."""
+"""The methods, each with its options, analysis, statistic, tables, result and plots."""

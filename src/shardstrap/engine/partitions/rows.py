@@ -89,12 +89,10 @@ class PartitionedRows(Rows):
         width = ceil(min(len(groups), self.lanes) / _DRIVER_SUMMARIES)
         total = None
 
-        def launch(first: int) -> list[Handle]:
-            branch = groups[first : first + width]
+        def launch(branch: Sequence[list[Any]]) -> list[Handle]:
             tasks = level = [executor.submit(_fold_partitions, work, *places) for places in branch]
             while len(level) > 1:
-                starts = range(0, len(level), _FAN_IN)
-                level = [executor.submit(merge_all, *level[i : i + _FAN_IN]) for i in starts]
+                level = [executor.submit(merge_all, *run) for run in cut(level, _FAN_IN)]
                 tasks = tasks + level
             return tasks
 
@@ -102,7 +100,7 @@ class PartitionedRows(Rows):
             nonlocal total
             total = merge(total, summary)
 
-        launches = (partial(launch, first) for first in range(0, len(groups), width))
+        launches = (partial(launch, branch) for branch in cut(groups, width))
         run_in_order(executor, launches, ceil(self.lanes / width), receive)
         return total
 

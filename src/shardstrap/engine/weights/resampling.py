@@ -136,7 +136,7 @@ class Resampling:
         if not isinstance(self.linear, bool):
             raise OptionError(f"linear must be true or false, not {self.linear!r}.")
         for name in "strata", "fpc", "counts", "key":
-            if not isinstance(value := getattr(self, name), str | None):
+            if not isinstance(value := getattr(self, name), str | None) or value == "":
                 raise OptionError(f"{name} must be the name of one column, not {value!r}.")
         self._check_together()
 
@@ -148,7 +148,7 @@ class Resampling:
             )
         used = {field.name for field in fields(self) if getattr(self, field.name)}
         used |= {"two clusters"} if len(self.clusters) == 2 else set()
-        used |= {"counts of independent people"} if self.counts and not self.cluster else set()
+        used |= {"counts of independent people"} if self.counts_people else set()
         for (first, second), reason in _CLASHES.items():
             if first in used and second in used:
                 raise OptionError(f"You cannot have both {first} and {second}: {reason}.")
@@ -164,11 +164,9 @@ class Resampling:
         every = REFIT_SCHEMES + MULTIPLIER_SCHEMES
         if self.stratified:
             return ("multinomial", "gaussian"), "units are drawn with replacement within strata"
-        if self.counts and not self.cluster:
-            return (
-                "exponential",
-                "gaussian",
-            ), "a row of counts needs the sum of its people's weights"
+        if self.counts_people:
+            reason = "a row of counts needs the sum of its people's weights"
+            return ("exponential", "gaussian"), reason
         if self.key:
             return tuple(scheme for scheme in every if scheme != "multinomial"), _MOVES
         return every, ""
@@ -189,13 +187,23 @@ class Resampling:
         return self.strata is not None or self.fpc is not None
 
     @property
+    def surveyed(self) -> bool:
+        """Whether the weights reproduce a survey's variance formula, for totals as well."""
+        return self.stratified or self.replicate_weights is not None
+
+    @property
+    def counts_people(self) -> bool:
+        """Whether the units are the people whom `counts` counts, as they are without clusters."""
+        return self.counts is not None and not self.clusters
+
+    @property
     def survey_design(self) -> str | None:
         """The setting that makes the units other than plainly independent, if any does."""
         settings = {
             "strata": self.strata,
             "fpc": self.fpc,
             "replicate_weights": self.replicate_weights,
-            "counts": self.counts and not self.cluster,
+            "counts": self.counts_people,
             "A second cluster": self.clusters[1:],
         }
         return next((name for name, value in settings.items() if value), None)

@@ -63,7 +63,7 @@ def examine(
     totals = (np.abs(growth - numbers) <= 1e-6 * np.abs(numbers)) & (numbers != 0)
     ignoring = gaps > _HARMFUL * errors + noise
     # A survey's weights give any function of totals its right error.
-    surveyed = resampling.stratified or resampling.replicate_weights is not None
+    surveyed = resampling.surveyed
     # Elsewhere the draws' total weight varies by one part in the root of the number of units.
     scaling = ~totals & (np.abs(growth) > _HARMFUL * errors * np.sqrt(sample.unit_count) + noise)
     scaling &= not surveyed
