@@ -3,6 +3,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+import shardstrap as ss
 from shardstrap.data.formulas.dates import read_dates
 from shardstrap.errors import DataError
 
@@ -114,3 +115,56 @@ def test_dates_with_no_one_reading_are_refused(read, cells, where):
 def test_months_still_serve_as_dummies(read):
     frame = pd.DataFrame({"y": [1, 2, 3], "t": ["2020-01", "2020-02", "2020-02"]})
     assert read(frame, "y ~ t").design.terms == ["Intercept", "t[T.2020-02]"]
+
+
+@pytest.mark.parametrize(
+    ("label", "others"),
+    [
+        ("2020", ["2020-01-15", "2021-01-15"]),
+        ("2020", ["15jan2020 12:00:00", "01/02/2020"]),
+        ("2020-01", ["2020-01-15", "Jan-20"]),
+        ("2020Q1", ["2020-01-15 12:00:00 UTC", "2020Q2"]),
+        ("2020-01-15", ["15jan2020", "unknown"]),
+        ("2020-01-15", ["2020-02-30", "2020-01-16"]),
+    ],
+)
+def test_labels_that_are_not_all_days_or_all_periods_are_matched_exactly(read, label, others):
+    # Each label fills whole partitions, of which some hold nothing but days.
+    frame = pd.DataFrame({"y": range(120), "t": np.repeat([*others, label], 40)})
+    same = frame.t == label
+    for where, kept in ((f"t == '{label}'", same), (f"t not in ['{label}']", ~same)):
+        found = read(frame, columns=["y"], where=where)
+        assert found.frame.index.tolist() == frame.index[kept].tolist()
+        assert "in time" not in found.notes
+    found = read(frame, f"y ~ I(t == '{label}')")
+    np.testing.assert_array_equal(found.matrix[:, 1], same)
+
+
+def test_a_note_says_whether_text_was_compared_in_time(read):
+    frame = pd.DataFrame({"y": range(40), "t": MOMENTS.strftime("%Y-%m-%d %H:%M:%S UTC")})
+    for op, kept in (("==", MOMENTS.year == 2022), ("!=", MOMENTS.year != 2022)):
+        found = read(frame, where=f"t {op} '2022'")
+        assert found.frame.index.tolist() == frame.index[kept].tolist()
+        assert "compared with '2022' in time" in found.notes
+        assert "never is" not in found.notes
+    assert "'2019', which 't' never is" in read(frame, where="t in ['2019', '2022']").notes
+    declared = ss.Data(frame, text=["t"])
+    for data in (declared, frame.assign(t=[*frame.t[:-1], "unknown"])):
+        found = read(data, where="t != '2022'")
+        assert found.profile.n == 40
+        assert "'2022' matches only that very label" in found.notes
+    formula = "y ~ I(t == '2022')"
+    assert read(frame, formula).profile.fingerprint != read(declared, formula).profile.fingerprint
+    assert not read(frame.assign(t=MOMENTS.strftime("%Y-%m")), where="t != '2022-10'").notes
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_an_ordering_against_a_year_does_not_depend_on_the_first_row(read, step):
+    frame = pd.DataFrame({"t": ["2019", "15jan2021", "31dec2020", "2022"][::step] * 10})
+    found = read(frame, where="t > '2020'")
+    assert found.frame.t.value_counts().to_dict() == {"15jan2021": 10, "2022": 10}
+    assert "compared with '2020' in time" in found.notes
+    codes = pd.DataFrame({"t": ["1999", "2021", "A100"][::step]})
+    assert set(read(codes, where="t > '2020'").frame.t) == {"2021", "A100"}
+    years = ss.Data(pd.DataFrame({"t": ["2019", None, "2021"]}), text=["t"])
+    assert read(years, where="t > '2020'").frame.index.tolist() == [2]

@@ -46,6 +46,7 @@ class Side(NamedTuple):
     node: Node
     order: Order | None = None
     day_first: bool | None = None
+    dated: bool = False
 
     def dates(self) -> Any:
         return as_dates(self.value, self.node, self.day_first)
@@ -67,7 +68,7 @@ def compare(op: str, left: Side, right: Side) -> Floats:
     elif kinds[0] != kinds[1]:
         text = kinds.index("text")
         values[text] = text_as_numbers(values[text], sides[text].node, sides[1 - text].node)
-    elif op not in ORDERINGS and isinstance(right.value, str) and _names_date(right.value):
+    elif op not in ORDERINGS and left.dated and isinstance(right.value, str):
         found = among(left, [right.value])
         return found if op == "==" else 1.0 - found
     return truth_values(COMPARE[op](*values), pd.isna(values[0]) | pd.isna(values[1]))
@@ -101,13 +102,20 @@ def _as_level(value: Any, order: Order) -> Any:
     return np.array([value], dtype=object)
 
 
-def _dated(*sides: Side) -> bool:
+def _dated(left: Side, right: Side) -> bool:
     """Whether texts stand for dates, whose order is not that of their spelling."""
+    sides = (left, right)
     examples = [first_text(side.value) or "" for side in sides]
     if all(re.fullmatch(_YEAR_AND_PART, example) for example in examples):
         columns = [pd.Series(side.value) for side in sides]
         return not all(c.dropna().str.fullmatch(_YEAR_AND_PART).all() for c in columns)
-    return any(map(looks_like_date, examples))
+    if any(map(looks_like_date, examples)):
+        return True
+    if not (np.ndim(left.value) and isinstance(right.value, str) and names_date(right.value)):
+        return False
+    # A bare year may be a code. It is a date if any label is plainly one, wherever that stands.
+    labels = pd.Series(left.value.unique(), dtype=TEXT).dropna()
+    return bool(spelled_dates(labels[~labels.str.isdigit()].array).recognised.any())
 
 
 def _compare_dates(op: str, left: Side, right: Side) -> Floats:
@@ -122,7 +130,7 @@ def _compare_dates(op: str, left: Side, right: Side) -> Floats:
 
 
 @lru_cache(maxsize=4096)
-def _names_date(label: str) -> bool:
+def names_date(label: str) -> bool:
     """Whether a constant is a day or period with one reading, which other spellings can equal."""
     if ISO_DATE.match(label):
         return True
@@ -131,17 +139,15 @@ def _names_date(label: str) -> bool:
     return not np.isnat(spelled_dates(label).start[0])
 
 
-def _on_dates(side: Side, named: Sequence[str], unmatched: Flags) -> Flags:
+def _on_dates(side: Side, named: Sequence[str]) -> Flags:
     """Which labels spell one of the `named` dates or periods, or a day in such a period.
 
     A month is not taken for its year, since one column may hold figures for both.
     """
     cells, wanted = spelled_dates(side.value, side.day_first), spelled_dates(named)
     is_day = np.isnat(wanted.end)
-    unread = cells.recognised & np.isnat(cells.start) & unmatched
-    # Fiscal years such as 2019-20 have no reading either, and are no obstacle to a period.
-    if unread.any() and (is_day.any() or "either_first" in cells.traits):
-        side.dates()
+    if np.any(cells.recognised & np.isnat(cells.start)):
+        side.dates()  # Refuses the label that has no one reading.
     found = np.isin(cells.start, wanted.start[is_day])
     for start, end in zip(wanted.start[~is_day], wanted.end[~is_day], strict=True):
         inside = (start <= cells.start) & (cells.start < end)
@@ -160,8 +166,8 @@ def among(side: Side, wanted: Sequence[Any]) -> Floats:
         found = np.any([_compare_dates("==", side, other) == 1 for other in constants], axis=0)
     elif kind == "text" and all(isinstance(item, str) for item in wanted):
         found = values.isin(wanted)
-        if named := [item for item in wanted if _names_date(item)]:
-            found = found | _on_dates(side._replace(value=values), named, ~found)
+        if side.dated and (named := [item for item in wanted if names_date(item)]):
+            found = found | _on_dates(side, named)
     else:
         values = text_as_numbers(values, side.node) if kind == "text" else values
         numbers = [

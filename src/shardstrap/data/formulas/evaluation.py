@@ -69,7 +69,8 @@ class _Evaluator:
 
     def side(self, node: Node) -> Side:
         name, known = node.value if node.op == "column" else "", conventions_of(self.frame)
-        return Side(self.value(node), node, known.orders.get(name), known.day_first.get(name))
+        order, day_first = known.orders.get(name), known.day_first.get(name)
+        return Side(self.value(node), node, order, day_first, name in known.dated)
 
     def value(self, node: Node) -> Any:
         op, args = node.op, node.args
@@ -89,7 +90,7 @@ class _Evaluator:
         if op in COMPARISONS:
             return compare(op, self.side(args[0]), self.side(args[1]))
         if op == "rank":
-            values, _, order, _ = self.side(args[0])
+            values, _, order, *_ = self.side(args[0])
             if order is None or (order.natural and kind_of(values) == "number"):
                 return as_numbers(values, args[0])
             return order.ranks(values, args[0].value)

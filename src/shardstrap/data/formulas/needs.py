@@ -6,11 +6,12 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from shardstrap.data.formulas.comparisons import names_date
 from shardstrap.data.formulas.evaluation import ARITHMETIC
 from shardstrap.data.formulas.expressions import Expression
 from shardstrap.data.formulas.filters import Filter
 from shardstrap.data.formulas.names import require_columns
-from shardstrap.data.formulas.syntax import COMPARISONS, Node, excerpt, levels_of
+from shardstrap.data.formulas.syntax import Node, excerpt, levels_of
 from shardstrap.data.formulas.terms import parse_formula
 from shardstrap.data.formulas.transforms import STATEFUL
 from shardstrap.errors import OptionError
@@ -133,6 +134,17 @@ class Needs:
         parents = [part for node in nodes for part in node.walk() if part.op in operations]
         return {arg.value for parent in parents for arg in parent.args if arg.op == "column"}
 
+    def dates_named(self) -> list[tuple[str, str, str]]:
+        """Each column that is compared with a date in quotes, with the operation and that date."""
+        nodes = [*self._terms(), *(item.node for item in (*self.expressions, *self._conditions()))]
+        return [
+            (name, part.op, label)
+            for node in nodes
+            for part in node.walk()
+            for name, label in part.compared_labels()
+            if names_date(label)
+        ]
+
     def _terms(self) -> list[Node]:
         formulas = map(parse_formula, self.formulas)
         parts = [(f, formula) for formula in formulas for f in formula.parts]
@@ -149,16 +161,11 @@ def _uses(node: Node, role: Role) -> Iterable[tuple[str, Role]]:
     if node.op == "column":
         yield node.value, role
         return
-    constants = (
-        node.value if node.op == "in" else [a.value for a in node.args if a.op == "constant"]
-    )
     if node.op in ("%", "//") and role != "number":
         role = "value"  # The remainder of a long identifier needs all its digits.
     elif node.op in ARITHMETIC or node.op in STATEFUL or node.op in ("cut", "rank", "offset"):
         role = "number"
-    elif node.op == "C" or (
-        node.op in COMPARISONS | {"in"} and any(isinstance(item, str) for item in constants)
-    ):
+    elif node.op == "C" or node.labels:
         role = "name"
     else:
         role = "extra" if node.op == "is_missing" else "value"

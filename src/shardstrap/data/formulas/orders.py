@@ -66,14 +66,18 @@ def joint_order(chains: Iterable[Sequence[Any]]) -> tuple[Any, ...]:
 
 @dataclass(frozen=True)
 class Conventions:
-    """What the values of a frame do not show: orders, and how to read a date like 01/02/2024."""
+    """What the values of a frame do not show: orders, and how to read a date like 01/02/2024.
+
+    `dated` are the columns of text in which a label equals any other spelling of its date.
+    """
 
     orders: Mapping[str, Order] = field(default_factory=dict)
     day_first: Mapping[str, bool] = field(default_factory=dict)
+    dated: tuple[str, ...] = ()
 
     def attrs(self) -> dict[str, Any]:
         """The `attrs` of a frame that follows them. They survive slicing and `assign`."""
-        return {_KEY: self} if self.orders or self.day_first else {}
+        return {_KEY: self} if self.orders or self.day_first or self.dated else {}
 
     def __deepcopy__(self, memo: Any) -> Conventions:
         return self  # pandas copies a frame's attrs at every step.

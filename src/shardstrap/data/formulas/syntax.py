@@ -102,6 +102,18 @@ class Node:
         """The columns that the expression reads, in order of appearance."""
         return tuple(dict.fromkeys(node.value for node in self.walk() if node.op == "column"))
 
+    @property
+    def labels(self) -> list[str]:
+        """The texts in quotes that this node compares something with, if it is a comparison."""
+        if self.op not in COMPARISONS | {"in"}:
+            return []
+        given = self.value or [arg.value for arg in self.args if arg.op == "constant"]
+        return [item for item in given if isinstance(item, str)]
+
+    def compared_labels(self) -> list[tuple[str, str]]:
+        """Each of `labels` that is compared with a plain column, after that column's name."""
+        return [(a.value, label) for a in self.args if a.op == "column" for label in self.labels]
+
     def option(self, name: str, default: Any = None) -> Any:
         """The value of one of a term function's options."""
         return dict(self.value or ()).get(name, default)

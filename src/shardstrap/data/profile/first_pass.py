@@ -26,6 +26,7 @@ from shardstrap.data.profile.given import Given, find_given
 from shardstrap.data.profile.meanings import column_meaning, loses_levels
 from shardstrap.data.profile.notes import (
     case_notes,
+    compared_dates,
     identifier_notes,
     label_notes,
     loss_notes,
@@ -157,8 +158,11 @@ def profile(
         name: find_given(name, source, scan.evidence[name], schema[name])
         for name in (names if needs.as_given else ())
     }
+    respelled, date_notes = compared_dates(needs, columns, scan.evidence, schema.conventions)
     meanings = {
-        name: column_meaning(columns[name], needs, scan, given.get(name), name in declared)
+        name: column_meaning(
+            columns[name], needs, scan, given.get(name), name in declared, name in respelled
+        )
         for name in questions.digested
     }
     everything, partitions = described, scan.partitions
@@ -173,7 +177,7 @@ def profile(
             meanings[str(needs.weights)] += ", deleted where zero"
     found = Profile(
         n=n,
-        notes=[*source.notes, *scan.notes, *loss_notes(needs, losses, n)],
+        notes=[*source.notes, *scan.notes, *date_notes, *loss_notes(needs, losses, n)],
         fingerprint=fingerprint([(s.numbered, s.digest) for s in scan.summaries], meanings),
         bytes_to_read=sum(segment.stored_bytes for segment in segments if not segment.skipped),
         passes=scan.passes,
@@ -193,7 +197,7 @@ def profile(
     for name in needs.grouping:
         found.notes += identifier_notes(columns[name])
     for text in (*needs.filters, *filter(None, [needs.where])):
-        found.notes += label_notes(Filter(text), columns)
+        found.notes += label_notes(Filter(text), columns, schema.conventions)
 
     def on_partitions(function: Callable[[pd.DataFrame], Any]) -> list[Any]:
         found.passes += not hold

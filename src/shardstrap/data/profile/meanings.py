@@ -13,21 +13,26 @@ import pyarrow as pa
 
 from shardstrap.data.formulas.columns import Column, level_name
 from shardstrap.data.formulas.needs import Needs
-from shardstrap.data.formulas.syntax import ORDERINGS, Node
+from shardstrap.data.formulas.syntax import COMPARISONS, ORDERINGS, Node
 from shardstrap.data.profile.given import DATES, Given
 from shardstrap.data.profile.scan import Scan
 
 
 def column_meaning(
-    column: Column, needs: Needs, scan: Scan, given: Given | None, declared: bool
+    column: Column, needs: Needs, scan: Scan, given: Given | None, declared: bool, respelled: bool
 ) -> str:
-    """A column's kind, and how this analysis reads it. `declared` says that it gets dummies."""
+    """A column's kind, and how this analysis reads it.
+
+    `declared` says that it gets dummies, and `respelled` that it is matched with a date in another
+    spelling than its own.
+    """
     name, text, traits = column.name, column.kind == "text", scan.evidence[column.name].traits
     meaning: str = "factor" if declared and not text else column.kind
     order = scan.partitions[0].schema.conventions.orders.get(name)
     if order and not order.natural and (given or name in needs.under(ORDERINGS | {"rank"})):
         meaning += f" in the order {[level_name(level) for level in order.levels]}"
-    if text and ("dated" in traits or "period" in traits) and name in needs.under(ORDERINGS):
+    timed = text and ("dated" in traits or "period" in traits) and name in needs.under(ORDERINGS)
+    if timed or (respelled and name in needs.under(COMPARISONS | {"in"})):
         meaning += " in time"
     if "wide" in traits and name in needs.under({"%", "//"}):
         meaning += " to the last digit"

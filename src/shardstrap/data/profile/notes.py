@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 
+import pandas as pd
+
 from shardstrap.data.formulas.columns import Column, list_levels
+from shardstrap.data.formulas.comparisons import Side, among
+from shardstrap.data.formulas.dates import looks_like_date
 from shardstrap.data.formulas.filters import Filter
 from shardstrap.data.formulas.needs import Needs
-from shardstrap.data.formulas.syntax import Node, excerpt
+from shardstrap.data.formulas.orders import Conventions
+from shardstrap.data.formulas.syntax import ORDERINGS, Node, excerpt
+from shardstrap.data.formulas.text import TEXT
 from shardstrap.data.profile.selection import Losses
+from shardstrap.data.profile.summaries import column_node
+from shardstrap.data.reading.evidence import Evidence
 
 _MOST_LABELS_COMPARED = 100_000
 
@@ -89,20 +98,23 @@ def _named_labels(node: Node, sought: bool) -> Iterator[tuple[str, str, bool]]:
         for arg in node.args:
             yield from _named_labels(arg, sought != (node.op == "not"))
     elif node.op in ("==", "!=", "in"):
-        given = node.value or [arg.value for arg in node.args if arg.op == "constant"]
-        for arg in node.args:
-            for label in given if arg.op == "column" else ():
-                if isinstance(label, str):
-                    yield arg.value, label, sought != (node.op == "!=")
+        for name, label in node.compared_labels():
+            yield name, label, sought != (node.op == "!=")
 
 
-def label_notes(condition: Filter, columns: Mapping[str, Column]) -> list[str]:
+def label_notes(
+    condition: Filter, columns: Mapping[str, Column], conventions: Conventions
+) -> list[str]:
     """Notes on labels in a filter that match no row, which a slip of the hand would cause."""
     absent: dict[str, list[str]] = {}
     for name, label, sought in _named_labels(condition.node, True):
         levels = columns[name].levels
         if columns[name].kind != "text" or levels is None or len(levels) > _MOST_LABELS_COMPARED:
             continue
+        if name in conventions.dated:
+            values, day_first = pd.array(levels, dtype=TEXT), conventions.day_first.get(name)
+            if among(Side(values, column_node(name), None, day_first, True), [label]).any():
+                continue
         # A label that the filter rules out is rightly absent, unless it has a twin that stayed.
         if label not in levels and (sought or _folded(label) in map(_folded, levels)):
             absent.setdefault(name, []).append(label)
@@ -111,3 +123,50 @@ def label_notes(condition: Filter, columns: Mapping[str, Column]) -> list[str]:
         "is in the rows used. Check the spelling and the case."
         for name, labels in absent.items()
     ]
+
+
+def _shape(label: str) -> str:
+    return re.sub(r"\d+", "0", re.sub(r"[A-Za-z]{3,}", "month", label))
+
+
+def _some_dates(column: Column, evidence: Evidence) -> list[str]:
+    """Labels of a column that are plainly dates: a few of the rows read, and of the rows kept."""
+    seen = [evidence.first.get("date", (0, ""))[1], *sorted(evidence.words)]
+    seen += [evidence.traits.get(trait, "") for trait in ("dated", "period")]
+    kept = () if column.levels is None else column.levels[:: len(column.levels) // 100 + 1]
+    return [label for label in (*seen, *kept) if looks_like_date(label)]
+
+
+def compared_dates(
+    needs: Needs,
+    columns: Mapping[str, Column],
+    evidence: Mapping[str, Evidence],
+    conventions: Conventions,
+) -> tuple[set[str], list[str]]:
+    """The columns of text that are matched in time with a date in another spelling than their own.
+
+    Also returns notes that say which way each such comparison went, since text and time disagree.
+    """
+    in_time, notes = set(), {}
+    for name, op, label in needs.dates_named():
+        column, ordering = columns[name], op in ORDERINGS
+        if column.kind != "text" or (ordering and not label.isdigit()):
+            continue
+        others = [x for x in _some_dates(column, evidence[name]) if _shape(x) != _shape(label)]
+        if not others or (ordering and name in conventions.orders):
+            continue
+        if ordering or name in conventions.dated:
+            in_time.add(name)
+            notes[name, ordering] = (
+                f"Column {name!r} holds dates such as {others[0]!r}, so it is compared with "
+                f"{label!r} in time, not as text."
+                + " To match labels exactly, list it in data.text."
+                * (not ordering)
+            )
+        elif column.levels is None or label not in column.levels:
+            notes[name, ordering] = (
+                f"Column {name!r} is read as labels, so {label!r} matches only that very label, "
+                f"and no date such as {others[0]!r}. To choose by date, use year(), quarter() or "
+                "month(), or compare with >= and <=."
+            )
+    return in_time, list(notes.values())

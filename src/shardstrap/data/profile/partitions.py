@@ -20,7 +20,7 @@ from shardstrap.data.profile.selection import NUMBER, Kept, Selection
 from shardstrap.data.reading.base import Mapper
 from shardstrap.data.reading.cells import Cells, Spelling, read_cells
 from shardstrap.data.reading.evidence import Evidence, merge_evidence
-from shardstrap.data.reading.schema import Type, day_first, decide_type, join_cells
+from shardstrap.data.reading.schema import Type, day_first, decide_type, join_cells, only_dates
 from shardstrap.data.reading.segments import (
     RawChunk,
     SegmentSlice,
@@ -91,7 +91,9 @@ class Reader:
         ordered = [name for name in types if "ordered" in evidence[name].traits]
         orders = {name: _order(evidence[name], types[name]) for name in ordered}
         firsts = {name: first for name in types if (first := day_first(evidence[name])) is not None}
-        return Schema(types, Conventions(orders, firsts))
+        texts = {name for name, _, _ in needs.dates_named() if types[name] == "text"}
+        dated = tuple(name for name in sorted(texts - self.declared) if only_dates(evidence[name]))
+        return Schema(types, Conventions(orders, firsts, dated))
 
     def select(self, table: Table, schema: Schema, index: pd.Index) -> Kept:
         """Join the chunks and select the rows. Empties `table`, so that memory does not double."""

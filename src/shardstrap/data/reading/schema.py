@@ -55,6 +55,13 @@ def day_first(evidence: Evidence) -> bool | None:
     return "day_first" in shown if len(shown) == 1 else None
 
 
+def only_dates(evidence: Evidence) -> bool:
+    """Whether the cells are all days or all periods. Among days, "2020" is a label of its own."""
+    traits = evidence.traits
+    days = "dated" in traits or evidence.count("date") > 0
+    return days != ("period" in traits) and not ("undated" in traits or evidence.count(*_NUMERIC))
+
+
 def _strays(evidence: Evidence) -> tuple[str, tuple[str, ...]] | None:
     """If a column is numbers or dates but for some cells: which, and those cells' classes."""
     numeric, dates, words = (evidence.count(*c) for c in (_NUMERIC, ["date"], ["word"]))
