@@ -34,17 +34,12 @@ def _add_scores(sums: dict[str, Floats], chunk: Chunk, slots: Integers, fit: Mod
         add_design_rows(own, slots, scores, x)
 
 
-def working_influence(session: Session, fit: ModelFit, sample: Sample) -> Floats:
-    """(q, T, slots) each slot's summed score times the inverse Hessian. T is 1 without taus."""
+def coefficient_influence(session: Session, fit: ModelFit, sample: Sample) -> Floats:
+    """(slots, p, T) each slot's summed score times the inverse Hessian. T is 1 without taus."""
     inverses = fit.inverse_hessians(sample)
     shapes = {str(t): (fit.working.width,) for t in range(len(inverses))}
     sums = session.slot_sums(shapes, _add_scores, fit, sample=sample)
-    return np.stack([inverse @ sums[t].T for t, inverse in zip(shapes, inverses, strict=True)], 1)
-
-
-def coefficient_influence(session: Session, fit: ModelFit, sample: Sample) -> Floats:
-    """(slots, p, T) the same for the design's own coefficients."""
-    moves = working_influence(session, fit, sample)
+    moves = np.stack([inverse @ sums[t].T for t, inverse in zip(shapes, inverses, strict=True)], 1)
     flat = fit.working.in_design_terms(moves.reshape(len(moves), -1))
     return flat.reshape(-1, *moves.shape[1:]).transpose(2, 0, 1)
 
@@ -58,11 +53,6 @@ class Loadings:
 
     fit: ModelFit
     directions: Floats
-
-    @classmethod
-    def of_coefficients(cls, fit: ModelFit, columns: Any) -> "Loadings":
-        """Of the design's own coefficients at these positions."""
-        return cls(fit, fit.working.in_design_terms(fit.working_inverse)[columns].T.copy())
 
     def __call__(self, chunk: Chunk) -> Floats:
         moves = linear_index(self.fit.working.rows(chunk), self.directions)

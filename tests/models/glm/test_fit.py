@@ -26,6 +26,10 @@ def reference(model, x, y, weights, offset=None):
     return glm.fit(glm.fit().params, method="newton", tol=1e-12, disp=False)
 
 
+def inverse_information(fit):
+    return fit.working.in_design_terms(fit.working.in_design_terms(fit.working_inverse).T)
+
+
 def simulate(n=400, columns=3, seed=0):
     rng = np.random.default_rng(seed)
     x = np.column_stack([np.ones(n), rng.normal(size=(n, columns - 1)), rng.random(n) < 0.3])
@@ -48,7 +52,7 @@ def test_the_fit_and_its_information_equal_statsmodels(model, layout):
     theirs = reference(model, x, y, sampling)
     np.testing.assert_allclose(ours.coefficients, theirs.params, atol=1e-11)
     inverse = theirs.normalized_cov_params if model == "ols" else theirs.cov_params()
-    np.testing.assert_allclose(ours.inverse_information, inverse, rtol=1e-6)
+    np.testing.assert_allclose(inverse_information(ours), inverse, rtol=1e-6)
     assert ours.notes == []
 
 
@@ -158,7 +162,7 @@ def test_collinear_columns_get_zero_and_change_nothing_else(model, layout):
     expected = narrow.refit(sample.resampled("exponential", 0, range(3)))
     np.testing.assert_allclose(refit.coefficients[ours.kept], expected.coefficients, atol=1e-10)
     assert not refit.coefficients[~ours.kept].any()
-    assert not ours.inverse_information[~ours.kept].any()
+    assert not inverse_information(ours)[~ours.kept].any()
 
 
 @pytest.mark.parametrize("huge", [1e7, 1e12, 3.4e38])
@@ -196,7 +200,7 @@ def test_amounts_and_shares_with_an_offset_equal_statsmodels(model, scale, layou
         np.testing.assert_allclose(got, expected.params, atol=1e-9)
     if model != "ols":
         expected = reference(model, x, y / scale, np.ones(400), offset).cov_params()
-        np.testing.assert_allclose(full.inverse_information * scale, expected, rtol=1e-6)
+        np.testing.assert_allclose(inverse_information(full) * scale, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("model", ["logit", "probit"])

@@ -1,5 +1,7 @@
 """The likelihood's limit, against a linear programme and a fit to the rows that remain."""
 
+import re
+
 import formulaic
 import numpy as np
 import pandas as pd
@@ -35,6 +37,10 @@ def fitted(frame, formula, model, layout=np.asarray):
     return x, y, sample, fit_model(sample, FAMILIES[model], terms=list(design), levels=LEVELS)
 
 
+def levels_named(fit):
+    return re.findall(r"(?:where|;) (.+?) \(\d+ rows?, always", fit.limit.note)
+
+
 def separable(x, side):
     """The rows that some direction moves towards their outcome, while it moves none away."""
     n, p = x.shape
@@ -67,13 +73,13 @@ def check_limit(model, x, y, weights, coefficients):
 @pytest.mark.parametrize(
     ("formula", "where", "named"),
     [
-        ("x + g + h", "g == 'c'", [{"g": "c"}]),
-        ("x * g", "g == 'a'", [{"g": "a"}]),
-        ("x + g + h", "g == 'a' or h == 'w'", [{"g": "a"}, {"h": "w"}]),
-        ("x + g * h", "g == 'a' and h == 'u'", [{"g": "a", "h": "u"}]),
-        ("x + d * g", "g == 'b' and d == 0", [{"d": "0", "g": "b"}]),
-        ("x + I(d + 2019) + h", "d == 1", [{"I(d + 2019)": "2020"}]),
-        ("I(x + 2020) + I((x + 2020)**2) + h", "h == 'u'", [{"h": "u"}]),
+        ("x + g + h", "g == 'c'", ["g = c"]),
+        ("x * g", "g == 'a'", ["g = a"]),
+        ("x + g + h", "g == 'a' or h == 'w'", ["g = a", "h = w"]),
+        ("x + g * h", "g == 'a' and h == 'u'", ["g = a and h = u"]),
+        ("x + d * g", "g == 'b' and d == 0", ["d = 0 and g = b"]),
+        ("x + I(d + 2019) + h", "d == 1", ["I(d + 2019) = 2020"]),
+        ("I(x + 2020) + I((x + 2020)**2) + h", "h == 'u'", ["h = u"]),
     ],
 )
 def test_a_level_without_events_is_predicted_exactly_and_named(
@@ -82,7 +88,7 @@ def test_a_level_without_events_is_predicted_exactly_and_named(
     frame = table()
     frame.loc[frame.eval(where), "y"] = 0
     x, y, sample, fit = fitted(frame, formula, model, layout)
-    assert fit.limit.levels == named
+    assert levels_named(fit) == named
     assert fit.limit.rows == frame.eval(where).sum()
     assert fit.diverging.any()
     assert "always 0" in fit.notes[-1]
@@ -100,7 +106,7 @@ def test_only_the_coefficients_that_single_a_level_out_diverge():
     x, y, _, fit = fitted(frame, "x + g + h", "logit")
     check_limit("logit", x, y, np.ones(len(y)), fit.coefficients)
     assert fit.diverging.tolist() == [True, False, True, True, True, True, False]
-    assert fit.limit.levels[:2] == [{"g": "a"}, {"g": "b", "h": "v"}]
+    assert levels_named(fit)[:2] == ["g = a", "g = b and h = v"]
     assert f"g = a ({(frame.g == 'a').sum()} rows, always 1)" in fit.notes[0]
 
 

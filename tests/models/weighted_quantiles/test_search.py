@@ -6,11 +6,7 @@ import numpy as np
 import pytest
 
 from shardstrap.models.weighted_quantiles import search as quantiles
-from shardstrap.models.weighted_quantiles.search import (
-    weighted_quantiles,
-    weighted_summaries,
-    weighted_summary,
-)
+from shardstrap.models.weighted_quantiles.search import weighted_quantiles, weighted_summaries
 from support.samples import sample_of, split, weights_of
 
 GRID = np.r_[0.5, 1.0, 0.0, np.arange(2, 99) / 100]
@@ -56,7 +52,8 @@ def test_quantiles_are_exact(shape, guess, collected, monkeypatch):
     expected = by_sorting(v, weights_of(block))
     hint = {"none": None, "good": expected[0], "wrong": [1e6, 1e6 + 1]}[guess]
     parts = split(block, 1100)
-    np.testing.assert_array_equal(weighted_quantiles(parts, values, GRID, guess=hint), expected)
+    (found,) = weighted_summaries(parts, [values], GRID, guesses=[hint])
+    np.testing.assert_array_equal(found.quantiles, expected)
     assert len(parts.rows.summaries) <= 8
 
 
@@ -73,7 +70,7 @@ def test_summaries_stop_growing_and_folds_stay_few(monkeypatch):
     v[::3] = 0.25
     parts = split(sample_of(v=v), 200_000)
     expected = by_sorting(v[:, None], np.ones((len(v), 1)))
-    found = weighted_quantiles(parts, values, GRID, guess=expected[0] + 0.01)
+    found = weighted_summaries(parts, [values], GRID, guesses=[expected[0] + 0.01])[0].quantiles
     np.testing.assert_array_equal(found, expected)
     assert len(parts.rows.summaries) == 3
     assert max(len(pickle.dumps(summary)) for summary in parts.rows.summaries) < 600_000
@@ -92,7 +89,7 @@ def test_aiming_the_fine_bins_saves_a_fold_and_is_exact_when_it_misses(shape, fo
         v = np.floor(v * 300) / 300 + v * 1e-9
     block = sample_of(v=v).resampled("exponential", 3, range(2))
     parts = split(block, 400_000)
-    found = weighted_quantiles(parts, values, grid, guess=[0, 1])
+    found = weighted_summaries(parts, [values], grid, guesses=[[0, 1]])[0].quantiles
     np.testing.assert_array_equal(found, by_sorting(v[:, None], weights_of(block), grid))
     assert len(parts.rows.summaries) == folds
 
@@ -124,7 +121,7 @@ def test_a_replicate_without_weight_or_with_a_missing_value_is_nan_alone():
     block = sample_of(v=v).resampled("two_point", 0, range(40))
     weights = weights_of(block)
     defined = weights.any(axis=0) & (weights[2] == 0)
-    found = weighted_summary(block, values, [0.5])
+    (found,) = weighted_summaries(block, [values], [0.5])
     assert 0 < defined.sum() < 40
     assert np.isnan(found.mean).tolist() == (~defined).tolist()
     assert np.isnan(found.quantiles[~defined]).all()

@@ -60,7 +60,7 @@ def _for_few_units(
     def count(columns: Indices) -> Units:
         return count_units(sample, Loadings(fit, directions[:, columns].copy()))
 
-    directions = Loadings.of_coefficients(fit, shown).directions
+    directions = fit.working.in_design_terms(fit.working_inverse)[shown].T
     estimate = fit.coefficients.reshape(len(fit.kept), -1)[shown]
     firsts = range(_COLUMNS_AT_ONCE, len(terms), _COLUMNS_AT_ONCE)
     found = [count(columns) for columns in np.split(np.arange(len(terms)), firsts)]

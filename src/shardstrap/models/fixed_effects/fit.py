@@ -64,7 +64,6 @@ def absorbed_cost(family: Family, n: int, columns: int, sizes: Sequence[int]) ->
 class AbsorbedFit(ModelFit):
     """The coefficients of the design alone. It works only on the sample that came with it."""
 
-    family: Family
     census: Census
     _problem: Problem = field(repr=False)
 
@@ -108,19 +107,19 @@ def _swept(sample: Sample, sets: Sets, width: int, tolerance: float) -> Sample:
     return sample.transform(partial(_less, effects=found.effects[..., :-1]))
 
 
-def _target(rows: Partition, family: Family, y: str, offset: str | None, mean: float) -> Floats:
+def _target(rows: Partition, family: Family, offset: str | None, mean: float) -> Floats:
     """What the first least-squares fit explains: the outcome, or a guess at its index."""
-    guess = family.guess(rows[y], mean)
-    return np.asarray((rows[y] if guess is None else guess) - (rows[offset] if offset else 0.0))
+    guess = family.guess(rows["y"], mean)
+    return np.asarray((rows["y"] if guess is None else guess) - (rows[offset] if offset else 0.0))
 
 
-def _with_target(partition: Partition, x: str, target: partial[Floats]) -> Partition:
-    design = partition[x].toarray() if sparse.issparse(partition[x]) else partition[x]
+def _with_target(partition: Partition, target: partial[Floats]) -> Partition:
+    design = partition["x"].toarray() if sparse.issparse(partition["x"]) else partition["x"]
     return partition.with_arrays(**{_WITHIN: np.column_stack([design, target(partition)])})
 
 
-def _with_start(partition: Partition, family: Family, y: str, mean: float) -> Partition:
-    within, guess = partition[_WITHIN], family.guess(partition[y], mean)
+def _with_start(partition: Partition, family: Family, mean: float) -> Partition:
+    within, guess = partition[_WITHIN], family.guess(partition["y"], mean)
     start = within[:, -1] if guess is None else guess - within[:, -1]
     return partition.with_arrays(**{_WITHIN: within[:, :-1], START: start})
 
@@ -141,12 +140,12 @@ def _at_optimum(partition: Partition, problem: Problem, moves: tuple[Floats, Flo
     return partition.with_arrays(**{START: point.index(partition)[:, 0], _MEANS: means})
 
 
-def _limit_notes(sample: Sample, terms: Sequence[str], x: str, diverging: Flags) -> list[str]:
+def _limit_notes(sample: Sample, terms: Sequence[str], diverging: Flags) -> list[str]:
     """Name the dummies that have no finite estimate, and refuse other such columns."""
     if not diverging.any():
         return []
     names = listed(np.array(terms)[diverging].tolist())
-    if not discrete_columns(sample, x)[diverging].all():
+    if not discrete_columns(sample, "x")[diverging].all():
         raise FitError(
             f"Within the fixed effects, nearly all the variation in {names} lies in rows whose "
             "outcome is zero, so there is no estimate. That is separation, or a huge outlier. "
@@ -165,29 +164,28 @@ def fit_absorbed(
     *,
     terms: Sequence[str],
     sets: Sequence[str],
-    x: str = "x",
-    y: str = "y",
     offset: str | None = None,
 ) -> tuple[Sample, AbsorbedFit]:
     """Fit a model with the fixed effects named `sets`, whose codes are in the array `ABSORBED`.
 
-    The other arguments are those of `fit_model`, and the design has no intercept. Returns the
-    sample on which to refit, with the same rows and arrays in another order, and the fit.
+    The design `x` has no intercept, and the outcome is `y`. The other arguments are those of
+    `fit_model`. Returns the sample on which to refit, with the same rows and arrays in another
+    order, and the fit.
     """
-    outcome = describe_outcome(sample, family, y, offset)
-    check_finite(sample, terms, x)
+    outcome = describe_outcome(sample, family, "y", offset)
+    check_finite(sample, terms, "x")
     mean = outcome.total / outcome.weight
     sample, arranged = arrange(sample, sets)
-    census = take_census(sample, arranged, nonzero=None if family.linear else y)
-    target = partial(_target, family=family, y=y, offset=offset, mean=mean)
-    sample = sample.transform(partial(_with_target, x=x, target=target))
+    counts = None if family.linear else "y"
+    census = take_census(sample, arranged, nonzero=counts)
+    target = partial(_target, family=family, offset=offset, mean=mean)
+    sample = sample.transform(partial(_with_target, target=target))
     for _ in range(2):  # The second sweep removes the rounding that large means leave in the first.
         sample = _swept(sample, arranged, len(terms) + 1, _SWEEP_TOLERANCE)
-    sample = sample.transform(partial(_with_start, family=family, y=y, mean=mean))
-    basis = find_basis(sample, terms=terms, x=_WITHIN, stored=x)
+    sample = sample.transform(partial(_with_start, family=family, mean=mean))
+    basis = find_basis(sample, terms=terms, x=_WITHIN, stored="x")
     squares, reach = sample.fold(_sizes, basis)
     size = squares if family.linear else outcome.total
-    counts = None if family.linear else y
     problem = Problem(basis, arranged.solved, counts, size, reach.high, basis.working.usable)
 
     coefficients, free = np.zeros(basis.working.width), basis.null_space[:, :0]
@@ -209,11 +207,10 @@ def fit_absorbed(
         kept=basis.kept,
         diverging=diverging,
         null_space=np.hstack([basis.null_space, free]),
-        notes=[*census.notes, *basis.notes, *_limit_notes(sample, terms, x, diverging)],
+        notes=[*census.notes, *basis.notes, *_limit_notes(sample, terms, diverging)],
         magnitudes=basis.magnitudes(outcome.index_size(family), outcome.weight),
         working=basis.working,
         working_inverse=factor_inverse(solution.factors[0]),
-        family=family,
         census=census,
         _problem=problem,
     )

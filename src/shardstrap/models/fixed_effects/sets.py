@@ -9,6 +9,7 @@ import numpy as np
 from shardstrap.arrays import Flags, Integers, read_only
 from shardstrap.engine.partitions.partition import TOGETHER, Partition
 from shardstrap.engine.sample import WHOLE, Chunk, Sample
+from shardstrap.models.glm.separation import Extremes
 
 #: The prepared array (rows, sets) of each row's codes, and the one that `arrange` adds.
 ABSORBED, LEVELS = "absorbed", "absorbed levels"
@@ -111,21 +112,12 @@ def _level_counts(chunk: Chunk, sets: Sets, passed: Flags, y: str | None) -> tup
     return counts, int(np.count_nonzero(weighted & inside))
 
 
-@dataclass(frozen=True)
-class _UnitRange:
-    low: Integers
-    high: Integers
-
-    def merge(self, other: "_UnitRange") -> "_UnitRange":
-        return _UnitRange(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
-
-
-def _unit_range(chunk: Chunk, sets: Sets) -> _UnitRange:
+def _unit_range(chunk: Chunk, sets: Sets) -> Extremes:
     low, high = np.full(sum(sets.sizes), 2**62), np.full(sum(sets.sizes), -1)
     for levels in (chunk[ABSORBED] + sets.starts).T:
         np.minimum.at(low, levels, chunk.units)
         np.maximum.at(high, levels, chunk.units)
-    return _UnitRange(low, high)
+    return Extremes(low, high)
 
 
 @dataclass(frozen=True)

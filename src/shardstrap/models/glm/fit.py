@@ -42,8 +42,8 @@ class Fit(ModelFit):
     Attributes
     ----------
     limit
-        The rows that are predicted exactly, if any. The coefficients then lie so far along the
-        limit's direction that those rows' indices are `at_limit`.
+        The rows that are predicted exactly, if any. The coefficients then lie so far out that
+        those rows' indices are `at_limit`.
     working_coefficients
         (q,), of the columns of `working`.
     precision, resolution
@@ -69,12 +69,6 @@ class Fit(ModelFit):
     def rank(self) -> int:
         """The number of coefficients fitted to the rows that are not predicted exactly."""
         return int(self._start.usable.sum())
-
-    @property
-    def inverse_information(self) -> Floats:
-        """(p, p) `working_inverse` for the design's own coefficients. Products with it cancel."""
-        inverse = self.working.in_design_terms(self.working.in_design_terms(self.working_inverse).T)
-        return (inverse + inverse.T) / 2
 
     def refit(self, sample: Sample) -> Refit:
         solution = maximise(sample, self._problem, self._start)

@@ -5,7 +5,7 @@ so that a reference level, which has no column, is named like any other.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import combinations
 from math import comb
 
@@ -27,21 +27,10 @@ _MOST_CROSSINGS, _MOST_NAMED = 500, 12
 
 @dataclass(frozen=True)
 class Limit:
-    """The rows that a fit predicts exactly.
-
-    Attributes
-    ----------
-    direction
-        (p,). A row times it is zero if the row is ordinary, at most -1 if the row is predicted to
-        be 0, and at least 1 if it is predicted to be 1.
-    levels
-        Where those rows are: each is a level or a cell, as labels by factor.
-    """
+    """How many rows a fit predicts exactly, and a note that says where they are."""
 
     rows: int
-    levels: list[dict[str, str]]
-    direction: Floats = field(repr=False)
-    note: str = field(repr=False)
+    note: str
 
 
 @dataclass(frozen=True)
@@ -120,22 +109,25 @@ def _crossings(count: int) -> Iterator[tuple[int, ...]]:
 def name_limit(
     sample: Sample, x: str, terms: Sequence[str], levels: Levels, direction: Floats
 ) -> Limit:
-    """Describe the rows of the full sample that `direction` (p,) moves, in the fewest words."""
+    """Describe the rows of the full sample that `direction` (p,) moves, in the fewest words.
+
+    A row times it is zero if the row is ordinary, at most -1 if the row is predicted to be 0, and
+    at least 1 if it is predicted to be 1.
+    """
     variables = _variables(sample, x, terms, levels, direction)
     found = sample.fold(_count, x, variables, direction)
     assert found is not None
     counts = found.counts.sort_index()
     cells, sizes = counts.index.to_frame().to_numpy(), counts.to_numpy().astype(np.int64)
     sides = cells[:, -1]
-    unnamed, named, phrases = sides != 0, [], []
+    unnamed, phrases = sides != 0, []
     for crossing in _crossings(len(variables)):
         keys, cell = np.unique(cells[:, crossing], axis=0, return_inverse=True)
         cell = cell.ravel()  # NumPy 2.0 keeps the axis.
         pure = np.abs(np.bincount(cell, sides)) == np.bincount(cell)
         for k in np.flatnonzero(pure & (np.bincount(cell, unnamed) > 0)):
             chosen = zip((variables[v] for v in crossing), keys[k], strict=True)
-            named.append({variable.name: variable.label(value) for variable, value in chosen})
-            where = " and ".join(f"{name} = {label}" for name, label in named[-1].items())
+            where = " and ".join(f"{each.name} = {each.label(value)}" for each, value in chosen)
             outcome = int(sides[cell == k][0] > 0)
             phrases.append(f"{where} ({_rows(sizes[cell == k].sum())}, always {outcome})")
         unnamed &= ~pure[cell]
@@ -152,7 +144,7 @@ def name_limit(
         f"it predicts {_rows(total)} exactly, with no uncertainty, and fits the others as usual. "
         "The coefficients that single those rows out have no finite estimate."
     )
-    return Limit(total, named, direction, note)
+    return Limit(total, note)
 
 
 def _rows(count: int) -> str:

@@ -80,7 +80,7 @@ class Derivatives:
 
 
 def ordinary_rows(x: Any, limits: Floats) -> Flags:
-    """(rows, R) which rows the directions `limits` (q, R) leave to be fitted: see `Limit`."""
+    """(rows, R) which rows the directions `limits` (q, R) leave to be fitted: see `name_limit`."""
     return np.abs(linear_index(x, limits)) < 0.5
 
 

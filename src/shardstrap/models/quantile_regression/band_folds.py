@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from shardstrap.arrays import Floats
 from shardstrap.engine.sample import Chunk
+from shardstrap.models.glm.separation import Extremes
 from shardstrap.models.quantile_regression.kernels.bands import (
     furthest_misplaced,
     row_keys,
@@ -52,7 +53,6 @@ class _Rows(NamedTuple):
 class Geometry:
     """The scaled design as a whole."""
 
-    y: str
     scaling: Scaling
     gram: Floats  # under the sampling weights, scaled to mean one
     conjugate: Floats
@@ -62,7 +62,7 @@ class Geometry:
     def read(self, chunk: Chunk) -> _Rows:
         """Scale and pack a chunk."""
         x = self.scaling.design(self.scaling.working.rows(chunk))
-        y = np.asarray(chunk[self.y], float) / self.scaling.outcome
+        y = np.asarray(chunk["y"], float) / self.scaling.outcome
         columns, values = pack(x)
         keys = row_keys(columns, values, y)
         scales = np.sqrt(leverages(columns, values, self.conjugate.copy()) + 1e-200)
@@ -162,17 +162,6 @@ def gather(
     )
 
 
-@dataclass(frozen=True)
-class Furthest:
-    """(T, R) the distance of the furthest row that contradicts each fit, or zero."""
-
-    distances: Floats
-
-    def merge(self, other: "Furthest") -> "Furthest":
-        """The further of each."""
-        return Furthest(np.maximum(self.distances, other.distances))
-
-
 def verify(
     chunk: Chunk,
     geometry: Geometry,
@@ -181,12 +170,14 @@ def verify(
     fits: Floats,
     radii: Floats,
     lost: dict[tuple[int, int], Floats],
-) -> Furthest:
+) -> Extremes:
     """Check that every row outside the bands is on the side of `fits` (T, p, R) that was assumed.
 
     No fit is further than `radii` (T,) from its centre in the Gram matrix's norm. By the
     Cauchy-Schwarz inequality, that settles every row at a greater distance. `lost` maps (tau,
     replicate) to directions that the rows outside the band must not identify either.
+
+    The result's `high` is (T, R) the distance of the furthest row that contradicts a fit, or zero.
     """
     rows = geometry.read(chunk)
     distances = np.array(rows.distances(centres).T, order="C")
@@ -204,4 +195,4 @@ def verify(
         )
         seen = np.abs(distances[t, moves & (chunk.weights[:, r] > 0)])
         furthest[t, r] = max(furthest[t, r], seen[seen > widths[t]].max(initial=0.0))
-    return Furthest(furthest)
+    return Extremes(0.0, furthest)

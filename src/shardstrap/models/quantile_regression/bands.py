@@ -192,7 +192,7 @@ class Bands:
             if solution.lost.size
         }
         furthest = sample.fold(verify, self.geometry, centres, widths, fits, radii, lost)
-        return np.where(solved, furthest.distances, np.inf)
+        return np.where(solved, furthest.high, np.inf)
 
     def solve(self, sample: Sample, wanted: Floats) -> tuple[list[Solution], Floats]:
         """Every replicate's exact fits, trying `wanted` (T,) rows first.

@@ -31,10 +31,8 @@ def takes_every_row(n: int, columns: int, entries: float, taus: int, memory: int
     return (n <= _FEW_ROWS or uncertain >= n) and n * held_row_bytes(entries) <= memory // 2
 
 
-def quantile_cost(
-    n: int, columns: int, taus: int, *, row_bytes: float | None = None, memory: int | None = None
-) -> Cost:
-    """Project the memory and passes of `fit_quantile_process` and its refits.
+def quantile_cost(n: int, columns: int, taus: int, *, row_bytes: float | None = None) -> Cost:
+    """Project the memory and passes of the process and its refits, under `DEFAULT_MEMORY`.
 
     Parameters
     ----------
@@ -42,25 +40,23 @@ def quantile_cost(
         The numbers of rows, design columns and taus.
     row_bytes
         Bytes in a row of the design, if it is sparse.
-    memory
-        The budget that `fit_quantile_process` will be given.
 
     Examples
     --------
     >>> quantile_cost(10_000_000, 10, 3).passes
     2
     """
-    memory = DEFAULT_MEMORY if memory is None else memory
     entries = columns if row_bytes is None else min(columns, row_bytes / 8)
     matrices, fits = 64 * columns**2, 32 * columns * taus
-    if takes_every_row(n, columns, entries, taus, memory):
+    if takes_every_row(n, columns, entries, taus, DEFAULT_MEMORY):
         # About a second of work a block hides its set-up and keeps the workers evenly loaded.
         work = (taus + 4) * (n * entries + 10 * columns**3)
         block = max(4, min(32, int(1e10 // max(work, 1))))
         return Cost(16 * n + fits, n * held_row_bytes(entries) + matrices, 1, 3, block)
     block = 32
     band = min(n, band_rows(sqrt(n * columns), 0.25, columns))
-    at_once = max(1, min(taus, int(memory / 2 // (band * (held_row_bytes(entries) + 24 * block)))))
+    band_bytes = band * (held_row_bytes(entries) + 24 * block)
+    at_once = max(1, min(taus, int(DEFAULT_MEMORY / 2 // band_bytes)))
     held, batches = int(min(n, at_once * band)), ceil(taus / at_once)
     fixed = held * held_row_bytes(entries) + matrices
     return Cost(24 * held + 2 * fits, fixed, batches + 1, 8 + 3 * batches, block)

@@ -65,15 +65,15 @@ def check_width(width: int) -> None:
         )
 
 
-def _present_rows(chunk: Chunk, working: WorkingDesign, y: str) -> list[_Rows]:
+def _present_rows(chunk: Chunk, working: WorkingDesign) -> list[_Rows]:
     """The rows with sampling weight. The others could not matter, and might upset the scaling."""
-    rows = _Rows(working.rows(chunk), np.asarray(chunk[y], float), chunk.weights)
+    rows = _Rows(working.rows(chunk), np.asarray(chunk["y"], float), chunk.weights)
     present = np.flatnonzero(chunk.sampling)
     return [rows if len(present) == chunk.rows else _Rows(*(array[present] for array in rows))]
 
 
-def _measure(chunk: Chunk, working: WorkingDesign, y: str) -> tuple[Extent, int, float]:
-    (rows,) = _present_rows(chunk, working, y)
+def _measure(chunk: Chunk, working: WorkingDesign) -> tuple[Extent, int, float]:
+    (rows,) = _present_rows(chunk, working)
     return Extent.of(rows.x, rows.y), len(rows.y), float(rows.weights.sum())
 
 
@@ -83,8 +83,8 @@ def _second_moments(chunk: Chunk, scaling: Scaling, mean: float) -> tuple[Floats
     return gram.toarray() if sparse.issparse(gram) else gram, float((weights**2).sum())
 
 
-def _every_row(sample: Sample, y: str, scaling: Scaling) -> _Rows:
-    pieces = sample.fold(_present_rows, scaling.working, y, chunk_rows=WHOLE)
+def _every_row(sample: Sample, scaling: Scaling) -> _Rows:
+    pieces = sample.fold(_present_rows, scaling.working, chunk_rows=WHOLE)
     rows = _Rows(*(stack(list(arrays)) for arrays in zip(*pieces, strict=True)))
     return _Rows(scaling.design(rows.x), rows.y / scaling.outcome, rows.weights)
 
@@ -99,13 +99,12 @@ def _solve_each(
 class _WholeRefit:
     """Refits of a sample small enough to gather."""
 
-    y: str
     scaling: Scaling
     structure: Structure
     taus: Floats
 
     def __call__(self, sample: Sample, guesses: Floats) -> list[Solution]:
-        rows = _every_row(sample, self.y, self.scaling)
+        rows = _every_row(sample, self.scaling)
         regression = self.structure.regression(rows.x, rows.y, self.scaling.tilt)
         starts = range(0, sample.replicates, _TASK_REPLICATES)
         groups = [rows.weights[:, start : start + _TASK_REPLICATES] for start in starts]
@@ -129,7 +128,6 @@ class QuantileFit(ModelFit):
     """The full-sample fits at T `taus`."""
 
     taus: Floats
-    _y: str
     _scaling: Scaling
     _scaled: Floats  # (kept, distinct taus)
     _order: Indices
@@ -164,7 +162,7 @@ class QuantileFit(ModelFit):
 
     def _residuals(self, chunk: Chunk) -> Floats:
         """(rows, T), exactly zero for the rows through which a fit passes."""
-        y = chunk[self._y][:, None]
+        y = chunk["y"][:, None]
         fitted = self._scaling.in_working_terms(self._scaled[:, self._order])
         residuals: Floats = y - linear_index(self.working.rows(chunk), fitted)
         residuals[np.abs(residuals) <= JITTER * (self._scaling.outcome + np.abs(y))] = 0.0
@@ -176,8 +174,6 @@ def fit_quantile_process(
     taus: ArrayLike,
     *,
     terms: Sequence[str],
-    x: str = "x",
-    y: str = "y",
     memory: int | None = None,
 ) -> QuantileFit:
     """Fit a linear quantile regression at every tau, exactly.
@@ -206,22 +202,22 @@ def fit_quantile_process(
     ascending, order = checked_taus(taus)
     check_width(len(terms))
     memory = DEFAULT_MEMORY if memory is None else memory
-    basis = find_basis(sample, terms=terms, x=x)
-    extent, n, weight = sample.fold(_measure, basis.working, y)
+    basis = find_basis(sample, terms=terms)
+    extent, n, weight = sample.fold(_measure, basis.working)
     scaling = Scaling.of(basis.working, extent)
     solve: _WholeRefit | _BandRefit
     if takes_every_row(n, len(scaling.columns), extent.longest, len(ascending), memory):
-        rows = _every_row(sample, y, scaling)
+        rows = _every_row(sample, scaling)
         structure = Structure.of(rows.x, rows.weights[:, 0])
         regression = structure.regression(rows.x, rows.y, scaling.tilt)
         solution = regression.solve(rows.weights[:, 0], ascending)
         if not solution.solved:
             raise FitError(NO_SOLUTION)
-        solve = _WholeRefit(y, scaling, structure, ascending)
+        solve = _WholeRefit(scaling, structure, ascending)
     else:
         gram, squares = sample.fold(_second_moments, scaling, weight / n)
         gram = np.array(gram, order="C")
-        geometry = Geometry(y, scaling, gram, conjugate_directions(gram), weight / n, n)
+        geometry = Geometry(scaling, gram, conjugate_directions(gram), weight / n, n)
         row_bytes = held_row_bytes(extent.longest)
         solution, bands = fit_in_bands(sample, geometry, ascending, row_bytes, memory // 2)
         clustering = 1 + _CLUSTER_CORRELATION * max(n / sample.unit_count - 1, 0)
@@ -238,7 +234,6 @@ def fit_quantile_process(
         basis.working,
         factor_inverse(basis.factor),
         ascending[order],
-        y,
         scaling,
         scaled,
         order,

@@ -355,15 +355,6 @@ def weighted_summaries(
     return [Distribution(s.quantiles[:, restore], s.mean, s.total) for s in searches]
 
 
-def weighted_summary(
-    sample: Sample, values: Values, probabilities: ArrayLike, *, guess: ArrayLike | None = None
-) -> Distribution:
-    """`weighted_summaries` of one distribution."""
-    return weighted_summaries(sample, [values], probabilities, guesses=[guess])[0]
-
-
-def weighted_quantiles(
-    sample: Sample, values: Values, probabilities: ArrayLike, *, guess: ArrayLike | None = None
-) -> Floats:
-    """(R, G) exact weighted quantiles: see `weighted_summaries`."""
-    return weighted_summary(sample, values, probabilities, guess=guess).quantiles
+def weighted_quantiles(sample: Sample, values: Values, probabilities: ArrayLike) -> Floats:
+    """(R, G) exact weighted quantiles of one distribution: see `weighted_summaries`."""
+    return weighted_summaries(sample, [values], probabilities)[0].quantiles
