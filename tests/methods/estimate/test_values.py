@@ -115,6 +115,25 @@ def test_a_means_error_and_p_value_are_the_textbook_ones_however_large_the_mean(
     assert not result.cautions
 
 
+def test_a_spreads_interval_is_on_the_log_scale_with_half_the_degrees_of_freedom(frame):
+    result = ss.estimate(frame[:41], ["mean(y)", "sd(y)"], resampling=ss.Resampling(50))
+    mean, sd = result.tables["estimates"].itertuples()
+    reach = stats.t.interval(0.95, 40, scale=mean.std_error)
+    np.testing.assert_allclose([mean.lower, mean.upper], np.add(mean.estimate, reach))
+    reach = stats.t.interval(0.95, 20, scale=sd.std_error / sd.estimate)
+    np.testing.assert_allclose([sd.lower, sd.upper], sd.estimate * np.exp(reach))
+
+
+@pytest.mark.parametrize("compute", [None, PARTITIONED], ids=["resident", "partitioned"])
+def test_sums_of_the_one_sorted_column_keep_their_rows_weights(frame, compute):
+    statistics = {name: STATISTICS[name] for name in ("mean", "ratio", "curve")}
+    resampling = ss.Resampling(2)
+    options = {"by": ["g", "arm"], "grid": GRID, "weights": "w", "compute": compute}
+    result = ss.estimate(frame, statistics, resampling=resampling, **options)
+    expected = plain_table(frame, result.tables["estimates"], resampling.matrix(400)[1])
+    np.testing.assert_allclose(result.draws["estimates"][1], expected, rtol=1e-11)
+
+
 def test_counts_give_the_errors_of_the_expanded_rows():
     table = pd.DataFrame({"x": [0.0, 1.0, 2.0, 7.0], "n": [300, 500, 150, 50]})
     statistics = ["mean(x)", "total(x)", "sd(x)", "gini(x)"]

@@ -177,9 +177,8 @@ class Estimate(Analysis[EstimateOptions, Cells]):
             )
             own.append(found.of(cells.order()))
             if len(arms):
-                least = gaps[:, points] * (few[arms] | few[others]) + 0 * (
-                    least[arms] + least[others]
-                )
+                unknown = np.isnan(least[arms] + least[others])
+                least = np.where(unknown, np.nan, gaps[:, points] * (few[arms] | few[others]))
                 differences.append(
                     tables.difference(found.of(arms), found.of(others), least, units.clustered)
                 )

@@ -16,6 +16,7 @@ from shardstrap.inference.units import Units, count_units
 from shardstrap.methods.estimate.groups import Cells
 from shardstrap.methods.estimate.kernels import cells as kernels
 from shardstrap.methods.estimate.options import Request
+from shardstrap.methods.estimate.ordering import zeros
 from shardstrap.methods.estimate.statistic import NONE, arguments
 
 # With fewer effective rows than this beyond it, a quantile's draws cannot reach the truth.
@@ -51,7 +52,7 @@ class Description:
 
 
 def _add_description(
-    sums: tuple[Floats, Floats], chunk: Chunk, requests: tuple[Request, ...], cells: Cells
+    sums: tuple[Floats, ...], chunk: Chunk, requests: tuple[Request, ...], cells: Cells
 ) -> None:
     people = chunk.partition.arrays.get(PEOPLE, NONE)
     for request, own, counts in zip(requests, *sums, strict=True):
@@ -59,13 +60,9 @@ def _add_description(
         kernels.add_description(own, counts, chunk["cell"], x, y, chunk.sampling, people)
 
 
-def _nothing_described(cells: int, requests: int) -> tuple[Floats, Floats]:
-    return np.zeros((requests, cells, 5)), np.zeros((requests, 4))
-
-
 def describe(sample: Sample, requests: tuple[Request, ...], cells: Cells) -> Description:
     """Check each statistic's values in one fold."""
-    start = partial(_nothing_described, len(cells), len(requests))
+    start = partial(zeros, (len(requests), len(cells), 5), (len(requests), 4))
     sums, counts = sample.fold_into(start, _add_description, requests, cells)
     notes = []
     for request, (missing, infinite, _, negative) in zip(requests, counts.astype(int), strict=True):

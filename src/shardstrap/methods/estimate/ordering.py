@@ -59,12 +59,13 @@ class Ordering:
         where, need = kernels.locate(frozen_floats(weight), read_only(self.starts), targets)
         wanted = np.zeros(self.bins + 1, bool)
         wanted[where] = True
-        start = partial(_nothing_seen, where.shape, weight.shape)
+        start = partial(zeros, where.shape, weight.shape)
         answers, _ = sample.fold_into(start, _walk, wanted, where, need)
         return np.where(where < 0, np.nan, answers)
 
 
-def _nothing_seen(*shapes: tuple[int, ...]) -> tuple[Floats, ...]:
+def zeros(*shapes: tuple[int, ...]) -> tuple[Floats, ...]:
+    """The start of a fold into several arrays."""
     return tuple(map(np.zeros, shapes))
 
 
@@ -94,7 +95,8 @@ def sort_sample(
     sizes = sample.fold(_range_sizes, len(edges) + cells, chunk_rows=WHOLE)
     bin_rows = max(_LEAST_BIN_ROWS, sample.n // _MOST_BINS)
     firsts = np.concatenate(([0], np.cumsum(np.maximum(-(-sizes // bin_rows), 1))))
-    sample = sample.regroup("range").transform(partial(_sorted, firsts, bin_rows))
+    same = arrays if len(arrays) == 1 else ()  # A lone array is `x` itself, so it moves only once.
+    sample = sample.regroup("range", drop=same).transform(partial(_sorted, firsts, bin_rows, same))
     return sample, Ordering(firsts[starts + np.arange(cells + 1)])
 
 
@@ -134,32 +136,28 @@ def _range_sizes(chunk: Chunk, count: int) -> Integers:
     return np.bincount(chunk["range"], minlength=count)
 
 
-def _sorted(firsts: Integers, bin_rows: int, partition: Partition) -> Partition:
+def _sorted(
+    firsts: Integers, bin_rows: int, same: Sequence[str], partition: Partition
+) -> Partition:
     sizes = np.bincount(partition["range"])
     starts = np.cumsum(sizes) - sizes
     # Rows go to their range first, and then within it, since both steps stay in the cache.
     places = kernels.places_by_code(partition["range"], starts)
     named = partition.without("range").arrays
     arrays: list[NDArray[Any]] = [*named.values(), partition.units, partition.sampling]
-    moved = {_identity(array): array for array in arrays}
-    varying = [key for key, array in moved.items() if _varies(array)]
-    for key in varying:
-        array, moved[key] = moved[key], np.empty_like(moved[key])
-        moved[key][places] = array
-    x, bins = moved[_identity(named["x"])], places
+    varying = [at for at, array in enumerate(arrays) if _varies(array)]
+    for at in varying:
+        array, arrays[at] = arrays[at], np.empty_like(arrays[at])
+        arrays[at][places] = array
+    *values, units, sampling = arrays
+    moved, bins = dict(zip(named, values, strict=True)), places
     for number in np.flatnonzero(sizes):
         rows = slice(starts[number], starts[number] + sizes[number])
-        order = np.argsort(x[rows])
-        for key in varying:
-            moved[key][rows] = moved[key][rows].take(order, axis=0)
+        order = np.argsort(moved["x"][rows])
+        for at in varying:
+            arrays[at][rows] = arrays[at][rows].take(order, axis=0)
         bins[rows] = firsts[number] + np.arange(sizes[number]) // bin_rows
-    *values, units, sampling = (moved[_identity(array)] for array in arrays)
-    return Partition({**dict(zip(named, values, strict=True)), "bin": bins}, units, sampling)
-
-
-def _identity(array: NDArray[Any]) -> tuple[object, ...]:
-    """Equal for two views of the same numbers, which need moving only once."""
-    return array.ctypes.data, array.dtype, array.shape, array.strides
+    return Partition({**moved, **dict.fromkeys(same, moved["x"]), "bin": bins}, units, sampling)
 
 
 def _varies(array: NDArray[Any]) -> bool:

@@ -33,11 +33,7 @@ def by_statistic(
         titles.append(name + f" (first {most} of {groups:,} groups)" * (groups > most))
         panels.append((curve, size, rows.head(most * size)))
     figure, every = figures.new_panels(titles, title=f"{title}, with {100 * level:g}% intervals")
-    dots = (
-        max(len(rows) for curve, _, rows in panels if not curve)
-        if not all(p[0] for p in panels)
-        else 0
-    )
+    dots = max((len(rows) for curve, _, rows in panels if not curve), default=0)
     figure.set_figheight(figure.get_figheight() * max(1.0, dots / 12))
     for axes, (curve, size, rows) in zip(every, panels, strict=True):
         groups_shown = [

@@ -14,7 +14,7 @@ from shardstrap.engine.sample import Chunk, Sample
 from shardstrap.methods.estimate.groups import Cells
 from shardstrap.methods.estimate.kernels import cells as kernels
 from shardstrap.methods.estimate.options import Request
-from shardstrap.methods.estimate.ordering import Ordering
+from shardstrap.methods.estimate.ordering import Ordering, zeros
 
 #: An array whose weighted sum is the sum of the units' bootstrap weights.
 UNIT_SHARE = "unit share"
@@ -84,10 +84,14 @@ class Statistic:
         """The cells' sums (cells, F, R), and the bins' (bins, 1 or 3, R)."""
         bins = 0 if self.ordering is None else self.ordering.bins
         depth = 3 if any(request.kind == "gini" for request in self.requests) else 1
-        shapes = (self.sorted_cells, self.width), (bins, depth)
-        return sample.fold_into(partial(_zeros, shapes, sample.replicates), self._add)
+        shapes = (
+            (self.sorted_cells, self.width, sample.replicates),
+            (bins, depth, sample.replicates),
+        )
+        sums, binned = sample.fold_into(partial(zeros, *shapes), self._add)
+        return sums, binned
 
-    def _add(self, sums: tuple[Floats, Floats], chunk: Chunk) -> None:
+    def _add(self, sums: tuple[Floats, ...], chunk: Chunk) -> None:
         self.add_sums(sums[0], chunk, chunk["cell"])
         if self.ordering is not None:
             kernels.add_bins(sums[1], chunk["bin"], chunk["x"], chunk.weights)
@@ -145,7 +149,3 @@ class Statistic:
 
 def _positive(weight: Floats) -> Floats:
     return np.where(weight > 0, weight, np.nan)
-
-
-def _zeros(shapes: tuple[tuple[int, int], ...], replicates: int) -> tuple[Floats, Floats]:
-    return np.zeros((*shapes[0], replicates)), np.zeros((*shapes[1], replicates))
