@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from shardstrap.data.reading.options import Data
+from shardstrap.data.reading.source import open_source
 from shardstrap.errors import DataError, OptionError
 
 
@@ -97,3 +98,12 @@ def test_eurostat(read, write):
     expected = {"freq": "A", "geo": ["AT", "BE"], "2020": [1.234, None], "2021": [None, -2.0]}
     pd.testing.assert_frame_equal(found.frame, pd.DataFrame(expected), check_column_type=False)
     assert "flags are ignored" in found.notes
+
+
+def test_a_blank_row_is_left_out_of_a_file_of_a_thousand_columns(write):
+    names = [f"x{k}" for k in range(1100)]
+    rows = [names, ["1"] * 1100, [""] * 1100, ["2"] * 1100]
+    source = open_source(write("\n".join(map(",".join, rows))))
+    (segment,) = source.segments(names, None, None, None)
+    (chunk,) = segment.chunks(names)
+    assert chunk.columns["x1099"].to_pylist() == ["1", "2"]

@@ -129,21 +129,23 @@ class Needs:
 
     def under(self, operations: Collection[str]) -> set[str]:
         """The columns to which one of `operations` is applied directly, outside `where`."""
-        nodes = [*self._terms(), *(item.node for item in self.expressions)]
-        nodes += [Filter(text).node for text in self.filters]
-        parents = [part for node in nodes for part in node.walk() if part.op in operations]
+        parents = [part for part in self._parts(self.filters) if part.op in operations]
         return {arg.value for parent in parents for arg in parent.args if arg.op == "column"}
 
     def dates_named(self) -> list[tuple[str, str, str]]:
         """Each column that is compared with a date in quotes, with the operation and that date."""
-        nodes = [*self._terms(), *(item.node for item in (*self.expressions, *self._conditions()))]
         return [
             (name, part.op, label)
-            for node in nodes
-            for part in node.walk()
+            for part in self._parts((*self.filters, self.where))
             for name, label in part.compared_labels()
             if names_date(label)
         ]
+
+    def _parts(self, filters: Iterable[str | None]) -> list[Node]:
+        """Every operation in the formulas, the expressions and `filters`."""
+        nodes = [*self._terms(), *(item.node for item in self.expressions)]
+        nodes += [Filter(text).node for text in filters if text is not None]
+        return [part for node in nodes for part in node.walk()]
 
     def _terms(self) -> list[Node]:
         formulas = map(parse_formula, self.formulas)

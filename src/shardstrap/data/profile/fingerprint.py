@@ -18,7 +18,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from shardstrap.arrays import Integers
-from shardstrap.data.formulas.values import column_values, kind_of
+from shardstrap.data.formulas.values import WIDE, column_values, kind_of
 
 Digest = tuple[int, ...]
 _POINTS = (0x9E3779B97F4A7C15, 0xD1342543DE82EF95)
@@ -39,7 +39,7 @@ def _words(values: Any) -> NDArray[np.uint64]:
     if values.dtype.kind in "Mu":
         return np.asarray(values.view(np.uint64))
     floats = np.asarray(values, dtype=np.float64)
-    if values.dtype.kind != "i" or max(-floats.min(initial=0), floats.max(initial=0)) < 2**53:
+    if values.dtype.kind != "i" or max(-floats.min(initial=0), floats.max(initial=0)) < WIDE:
         return floats.view(np.uint64)
     with np.errstate(invalid="ignore"):
         rounding = values - floats.astype(np.int64)  # Not zero only beyond 2^53.

@@ -43,7 +43,7 @@ from shardstrap.data.reading.segments import Segment, SplitInsideQuotes
 from shardstrap.data.reading.source import Source
 from shardstrap.errors import DataError
 
-__all__ = ["Column", "Design", "Mapper", "Profile", "SourcePartition", "profile"]
+__all__ = ["Profile", "SourcePartition", "profile"]
 
 T = TypeVar("T")
 

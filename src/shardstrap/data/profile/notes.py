@@ -15,6 +15,7 @@ from shardstrap.data.formulas.needs import Needs
 from shardstrap.data.formulas.orders import Conventions
 from shardstrap.data.formulas.syntax import ORDERINGS, Node, excerpt
 from shardstrap.data.formulas.text import TEXT
+from shardstrap.data.formulas.values import WIDE
 from shardstrap.data.profile.selection import Losses
 from shardstrap.data.profile.summaries import column_node
 from shardstrap.data.reading.evidence import Evidence
@@ -80,7 +81,7 @@ def identifier_notes(column: Column) -> list[str]:
     levels = column.levels
     if levels is None or levels.dtype.kind != "f":
         return []
-    doubtful = levels[(levels != levels.round()) | (abs(levels) >= 2**53)]
+    doubtful = levels[(levels != levels.round()) | (abs(levels) >= WIDE)]
     return [
         f"Column {column.name!r} identifies groups by numbers such as {value:g}, which may have "
         "lost digits. If its file holds them in full, list it in data.text."

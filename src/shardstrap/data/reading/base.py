@@ -95,10 +95,15 @@ class Source(ABC):
         """The source in order, in segments of about `rows` rows where it can be split."""
 
 
-def saved_factors(schema: Any) -> frozenset[str]:
-    """The columns of an Arrow schema that were categorical in pandas."""
+def saved_categoricals(schema: Any) -> list[dict[str, Any]]:
+    """What pandas recorded in an Arrow schema of each column that was categorical."""
     saved = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("columns", [])
-    return frozenset(c["field_name"] for c in saved if c.get("pandas_type") == "categorical")
+    return [column for column in saved if column.get("pandas_type") == "categorical"]
+
+
+def saved_factors(schema: Any) -> frozenset[str]:
+    """The names of those columns."""
+    return frozenset(column["field_name"] for column in saved_categoricals(schema))
 
 
 def typed_spelling(options: Data) -> Spelling:

@@ -183,7 +183,7 @@ def _plain_numbers(raw: Any, spelling: Spelling) -> Cells | None:
         whole = np.where(missing, 0.0, values)
         if np.array_equal(whole, np.floor(whole)):
             padded = pc.starts_with(cells, "0").fill_null(False).to_numpy(zero_copy_only=False)
-            if np.any(np.abs(whole) >= 2**53) or np.any(padded & (whole != 0)):
+            if np.any(np.abs(whole) >= WIDE) or np.any(padded & (whole != 0)):
                 return None
             values = whole.astype(np.int64)
     return _typed_cells(values, missing if values.dtype == np.int64 else None, spelling, False)
@@ -242,7 +242,7 @@ def _read_numbers(labels: Any, spelling: Spelling) -> tuple[dict[str, Any], NDAr
     if np.array_equal(values, np.floor(values)):
         with suppress(pa.ArrowInvalid):  # Beyond 64 bits, they stay floats.
             digits = pc.replace_substring_regex(cells, r"\.0*$", "")
-            exact = np.abs(values).max() < 2**53
+            exact = np.abs(values).max() < WIDE
             values = values.astype(np.int64) if exact else digits.cast(pa.int64()).to_numpy()
     return {"number": number, "ambiguous": ambiguous, "malformed": malformed}, values
 

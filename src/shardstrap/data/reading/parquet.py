@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime
@@ -12,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from shardstrap.data.reading.base import typed_spelling
+from shardstrap.data.reading.base import saved_categoricals, typed_spelling
 from shardstrap.data.reading.cells import Spelling
 from shardstrap.data.reading.columnar import describe
 from shardstrap.data.reading.layout import Layout, Request
@@ -169,14 +168,13 @@ class ParquetLayout(Layout):
         with file.open_columnar("Parquet", all_rows=False) as handle:
             self.metadata = _footer(file, handle)
             self.schema = pq.ParquetFile(handle, metadata=self.metadata, **_INT96).schema_arrow
-            names, widths, factors = describe(self.schema)
+            names, widths, self.factors = describe(self.schema)
         self.places = {path: k for k, path in enumerate(_paths(self.metadata))}
         self.columns, self.stored_names = names, {name: name for name in names}
         if file.snapshot is not None:
             self.stored_names = file.snapshot.stored_names(self.schema, file.name)
             self.columns = list(self.stored_names)
         self.widths = {n: widths[s] for n, s in self.stored_names.items() if s in widths}
-        self.factors = factors
         self.rows = self.metadata.num_rows - (0 if file.deleted is None else len(file.deleted))
         self.unordered = self._lost_orders()
         self.notes = [
@@ -192,7 +190,7 @@ class ParquetLayout(Layout):
 
     def _lost_orders(self) -> frozenset[str]:
         """Only a dictionary page holds an order. Without one, pyarrow makes up that of the rows."""
-        saved = json.loads((self.schema.metadata or {}).get(b"pandas", "{}")).get("columns", [])
+        saved = saved_categoricals(self.schema)
         in_folders = {c["name"] for c in saved if (c.get("metadata") or {}).get("ordered")}
         return frozenset(in_folders & set(self.file.keys) - set(self.columns)) | {
             field.name

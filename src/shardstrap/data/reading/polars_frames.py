@@ -15,8 +15,8 @@ from shardstrap.data.reading.options import Data
 
 class PolarsSource(MemorySource):
     def __init__(self, frame: Any, options: Data) -> None:
-        self.schema = frame.collect_schema()
-        fixed = {name: t.is_numeric() or t.is_temporal() for name, t in self.schema.items()}
+        schema = frame.collect_schema()
+        fixed = {name: t.is_numeric() or t.is_temporal() for name, t in schema.items()}
         widths = {name: NUMBER_BYTES if plain else TEXT_BYTES for name, plain in fixed.items()}
         super().__init__(frame.lazy(), "the Polars frame", options, list(widths.items()))
 

@@ -239,13 +239,13 @@ class _Lines(Segment):
 
 
 def _may_have_blank_rows(table: Any) -> bool:
-    for column in table.columns:
-        short = pc.or_(pc.equal(pc.binary_length(column), 0), pc.ascii_is_space(column))
-        if not pc.any(short).as_py():
+    while table.num_columns:
+        column = table.column(0)
+        blank = pc.or_(pc.equal(pc.binary_length(column), 0), pc.ascii_is_space(column))
+        if not pc.any(blank).as_py():
             return False
-        table = table.filter(short)
-        return table.num_columns == 1 or _may_have_blank_rows(table.remove_column(0))
-    return False
+        table = table.filter(blank).remove_column(0)
+    return True
 
 
 def _shown(row: bytes) -> str:
@@ -282,7 +282,6 @@ class TextLayout(Layout):
         lines = max(text.count("\n"), text.count("\r"), 1)
         self.line_bytes = len(start) / lines
         self.quoted_breaks = any("\n" in c or "\r" in c for row in rows[:200] for c in row)
-        # Text usually compresses about fourfold, but how far this file does is not known yet.
         size = (
             len(start) if whole else file.size * (self._expansion(start) if self.compressed else 1)
         )

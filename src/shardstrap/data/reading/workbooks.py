@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from shardstrap.data.formulas.values import WIDE
 from shardstrap.data.reading.cells import Spelling
 from shardstrap.data.reading.headers import given_names, locate_header
 from shardstrap.data.reading.layout import Layout, Request
@@ -106,7 +107,7 @@ def _stored(cells: list[Any], decimal: str) -> Any:
         gaps = np.isnan(numbers)
         known = np.where(gaps, 0.0, numbers)
         # A workbook has no integers, only floats that happen to be whole.
-        if np.array_equal(known, np.floor(known)) and np.all(np.abs(known) < 2**53):
+        if np.array_equal(known, np.floor(known)) and np.all(np.abs(known) < WIDE):
             return pa.array(known.astype(np.int64), mask=gaps)
         return numbers
     return pa.array([_as_text(cell, decimal) for cell in cells], pa.string())
