@@ -86,7 +86,7 @@ def start_head(home: Path, port: int, dashboard_port: int, undo: ExitStack) -> s
         stderr=subprocess.STDOUT,
         start_new_session=True,
     )
-    undo.callback(stop_head, head)
+    undo.callback(stop_orphans, head)
     deadline = time.monotonic() + START_SECONDS
     while not (home / "ray" / "ray_current_cluster").exists():
         if head.poll() is not None or time.monotonic() > deadline:
@@ -95,20 +95,21 @@ def start_head(home: Path, port: int, dashboard_port: int, undo: ExitStack) -> s
     return head
 
 
-def stop_head(head: subprocess.Popen) -> None:
+def stop_orphans(head: subprocess.Popen) -> None:
+    """What a head that died has left is no longer our descendant, but is still in its group."""
     with suppress(ProcessLookupError):
-        os.killpg(head.pid, signal.SIGKILL)  # It holds nothing that is worth saving.
+        os.killpg(head.pid, signal.SIGKILL)
     head.wait()
 
 
 def stop_descendants() -> None:
-    """A node's agents would otherwise outlive it by a minute."""
+    """Kill both nodes, with the agents that would outlive them by a minute. They keep no data."""
     for process in psutil.Process().children(recursive=True):
         with suppress(psutil.NoSuchProcess):
             process.kill()
 
 
-def start_worker(head_port: int, cpus: int, undo: ExitStack) -> None:
+def start_worker(head_port: int, cpus: int) -> None:
     """Start a node as Ray's `cluster_utils` does: `ray start` keeps no worker on loopback."""
     from ray._private.node import Node
     from ray._private.parameter import RayParams
@@ -125,8 +126,7 @@ def start_worker(head_port: int, cpus: int, undo: ExitStack) -> None:
         dashboard_agent_listen_port=None,
         include_log_monitor=False,
     )
-    node = Node(parameters, head=False, shutdown_at_exit=False, spawn_reaper=False)
-    undo.callback(node.kill_all_processes, check_alive=False, allow_graceful=False, wait=True)
+    Node(parameters, head=False, shutdown_at_exit=False, spawn_reaper=False)
 
 
 def start_nodes(home: Path, dashboard_port: int, cpus: int, undo: ExitStack) -> subprocess.Popen:
@@ -137,12 +137,14 @@ def start_nodes(home: Path, dashboard_port: int, cpus: int, undo: ExitStack) -> 
         with ExitStack() as nodes:
             try:
                 head = start_head(home, head_port := free_port(), dashboard_port, nodes)
-                start_worker(head_port, cpus, nodes)
+                start_worker(head_port, cpus)
             except Exception as error:  # Ray raises plain ones.
                 print(f"Ray did not start. {error}", file=sys.stderr)
-            else:
-                undo.push(nodes.pop_all())
-                return head
+                continue
+            finally:
+                nodes.callback(stop_descendants)  # Last, so it runs while their parents live.
+            undo.push(nodes.pop_all())
+            return head
     sys.exit(1)
 
 
@@ -159,7 +161,6 @@ def main() -> None:
         undo.callback(shutil.rmtree, home, ignore_errors=True)
         isolate(home)
         head = start_nodes(home, dashboard_port, arguments.cpus, undo)
-        undo.callback(stop_descendants)
         print("Ready. Ctrl-C stops the cluster. In another terminal, set:", file=sys.stderr)
         print(f"export RAY_AUTH_TOKEN_PATH={home / 'token'}")
         print(f"export RAY_API_SERVER_ADDRESS=http://{HOST}:{dashboard_port}", flush=True)
