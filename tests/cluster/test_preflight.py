@@ -112,6 +112,13 @@ def test_shared_folders_pass_and_are_left_as_they_were(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["loans.csv", "run.toml"]
 
 
+def test_folders_are_probed_under_the_names_that_the_run_will_use(tmp_path):
+    config = load_config(Project(tmp_path).config, Overrides(date="2025-03-01"))
+    with reach.places(config, f"{tmp_path}/{{date}}", f"{tmp_path}/{{date:%Y}}") as described:
+        urls = {place["role"]: place["url"] for place in described}
+    assert (urls["--out"], urls["--history"]) == (f"{tmp_path}/2025-03-01", f"{tmp_path}/2025")
+
+
 def test_other_data_under_the_same_name_are_caught(tmp_path):
     project = Project(tmp_path)
     ((text, needed),) = problems(project, project.out, meanwhile=lambda: project.write_data(rows=9))

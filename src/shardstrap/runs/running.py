@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from shardstrap.engine.workspace import Workspace
-from shardstrap.errors import OptionError, ShardstrapError
+from shardstrap.errors import ShardstrapError
 from shardstrap.results.markup import one_line
 from shardstrap.results.publication import check_writable
 from shardstrap.runs.changes import ROW_SKETCH
-from shardstrap.runs.config.dates import fill_dates
 from shardstrap.runs.folder import load_variant, open_output, remove_superseded, write_run
 from shardstrap.runs.history import History
 from shardstrap.runs.manifest import CHECKPOINTS, REPORT
@@ -41,17 +40,14 @@ class Run:
 def perform(config: Config, out_url: str, history_url: str | None, tell: Tell) -> Run:
     """Run a config into a folder."""
     started = dt.datetime.now(dt.UTC)
-    if "" in (out_url, history_url):  # An unset shell variable must not mean "this folder".
-        raise OptionError("--out and --history need a folder or URL, and one of them is empty.")
-    out = Location(fill_dates(out_url, config.date), config.storage_options)
+    out, past = config.locate(out_url), None if history_url is None else config.locate(history_url)
     folders = {name for variant in config.variants for name in (variant.name, variant.folder)}
-    earlier = open_output(out, sorted(folders), history=history_url is not None)
+    earlier = open_output(out, sorted(folders), history=past is not None)
     stored = [(out, earlier)] if earlier else []
     history = None
-    if history_url is not None:
-        location = Location(fill_dates(history_url, config.date), config.storage_options)
-        check_writable(location)
-        history = History(location, config.date)
+    if past is not None:
+        check_writable(past)
+        history = History(past, config.date)
         stored += [(history.folder(run.id), run) for run in history.runs]
 
     attempts = _run_variants(config, out, stored, tell)

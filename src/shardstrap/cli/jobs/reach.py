@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING, Any
 
 from shardstrap.data.reading.listing import list_files
 from shardstrap.errors import ShardstrapError
-from shardstrap.runs.config.dates import fill_dates
 from shardstrap.runs.manifest import CHECKPOINTS
 from shardstrap.storage import Location
 
@@ -36,11 +35,11 @@ def places(config: Config, out: str, history: str | None) -> Iterator[list[dict[
         for data in (variant.data for variant in config.variants)
         for path in ([data.path] if isinstance(data.path, str) else data.path)
     )
-    out = fill_dates(out, config.date)
+    results = config.locate(out)
     folders = {
-        "--out": out,
-        "--history": history,
-        "checkpoint": config.compute.checkpoint or (Location(out) / CHECKPOINTS).url,
+        "--out": results.url,
+        "--history": None if history is None else config.locate(history).url,
+        "checkpoint": config.compute.checkpoint or (results / CHECKPOINTS).url,
         "scratch": config.compute.scratch,
     }
     with ExitStack() as markers:

@@ -12,10 +12,7 @@ from shardstrap.cli.jobs import driver
 from shardstrap.cli.jobs.preflight import prepare_cluster
 from shardstrap.cli.jobs.reach import places
 from shardstrap.cli.jobs.watching import GRACE_SECONDS
-from shardstrap.errors import OptionError
-from shardstrap.runs.config.dates import fill_dates
 from shardstrap.runs.config.loading import load_config
-from shardstrap.storage import Location
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -32,11 +29,9 @@ def submit_config(
     history: str | None,
     *,
     ship: bool,
-    time_limit: int | None = None,
+    time_limit: int | None,
 ) -> str:
     """Start a job that runs the config on the whole cluster, and return its id."""
-    if "" in (out, history):
-        raise OptionError("--out and --history need a folder or URL, and one of them is empty.")
     config = load_config(path, replace(overrides, executor="ray", address="auto"))
     terminal.complain(f"Checking the cluster at {server}")
     with places(config, out, history) as described:
@@ -44,8 +39,7 @@ def submit_config(
     name = re.sub(r"[^A-Za-z0-9]+", "-", path.stem)[:40].strip("-") or "run"
     job_id = f"{name}-{uuid.uuid4().hex[:8]}"
     folder = server.upload(driver.job_files(config, out, history))
-    results = Location(fill_dates(out, config.date), config.storage_options)
-    labels = {"shardstrap_config": path.name, "shardstrap_out": str(results)}
+    labels = {"shardstrap_config": path.name, "shardstrap_out": str(config.locate(out))}
     variables = {"RAY_JOB_STOP_WAIT_TIME_S": str(GRACE_SECONDS)}
     environment = {**environment, "working_dir": folder, "env_vars": variables}
     command = driver.COMMAND if time_limit is None else f"{driver.COMMAND} {time_limit}"

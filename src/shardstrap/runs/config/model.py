@@ -5,6 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from shardstrap.errors import OptionError
+from shardstrap.runs.config.dates import fill_dates
+from shardstrap.storage import Location
+
 if TYPE_CHECKING:
     import datetime as dt
     from pathlib import Path
@@ -77,3 +81,9 @@ class Config:
     overrides: Overrides
     shown: dict[str, Any]
     notes: list[str]
+
+    def locate(self, url: str) -> Location:
+        """Return the folder that --out or --history names on the run's date."""
+        if not url:  # An unset shell variable must not mean "this folder".
+            raise OptionError("--out and --history need a folder or URL, and one of them is empty.")
+        return Location(fill_dates(url, self.date), self.storage_options)
