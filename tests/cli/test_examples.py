@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from shardstrap.cli.examples import example_configs
+from shardstrap.cli.examples import all_examples
 from shardstrap.runs.config.loading import load_config
 from support.command_line import shardstrap
 
@@ -11,7 +11,7 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 
 def test_the_configs_folder_holds_every_examples_config():
     stored = {path.stem: path.read_text("utf-8") for path in CONFIGS.glob("*.toml")}
-    assert stored == example_configs()
+    assert stored == {name: example.config for name, example in all_examples().items()}
     assert all(load_config(CONFIGS / f"{name}.toml").variants for name in stored)
 
 

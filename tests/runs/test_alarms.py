@@ -134,3 +134,24 @@ def test_a_changes_interval_counts_only_the_rows_that_left_or_came(first):
     moved = pd.concat([book().x[:first], book(first=first).x[-first:]])
     expected = 1.96 * np.sqrt(((moved - moved.mean()) ** 2).sum()) / 400
     assert Comparison(now, before).reach("estimates").item() == pytest.approx(expected, rel=0.06)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_a_change_is_judged_alike_in_any_unit(night, unit):
+    check, keyed = "[[check]]\nsignificant = true", MONITOR.replace("draws", 'key = "id"\ndraws')
+
+    def run(day, shift):
+        data = book(shift).assign(x=lambda frame: unit * frame.x)
+        return night(day, data, check, config=keyed), night.read("summary.md")
+
+    run(1, 0)
+    verdicts, summary = run(2, 1e-13)  # Rounding error.
+    assert verdicts == ["passed"]
+    assert "which is not significant" in summary
+    verdicts, summary = run(3, 1)  # Twenty standard errors.
+    assert verdicts == ["failed"]
+    assert "which is significant" in summary
+    grown = pd.concat([book(1), book(3, first=400)])
+    for day, data in (4, book(1)), (5, grown):  # With shared rows and no key there is no test.
+        night(day, data.assign(x=unit * data.x), check)
+    assert "outside the earlier interval" in night.read("summary.md")

@@ -4,7 +4,7 @@ import pytest
 from shardstrap.errors import OptionError
 from shardstrap.runs.changes import Comparison, compare
 from shardstrap.runs.checks import Check
-from shardstrap.runs.manifest import VariantRecord
+from shardstrap.runs.manifest import RunReference, VariantRecord
 from support.toy_result import toy_result
 
 
@@ -73,5 +73,6 @@ def test_a_check_that_is_not_wholly_evaluated_never_passes():
 @pytest.mark.parametrize(("shift", "outside"), [(0.0, 0), (0.15, 0), (-0.25, 9)])
 def test_the_curve_is_held_against_the_previous_uniform_band(shift, outside):
     record = VariantRecord(label="", folder="toy", data="", options={}, resampling={})
-    curve = compare(Comparison(toy_result(shift), toy_result()), record, record).curve
+    run = RunReference(id="earlier", date="2025-03-01")
+    curve = compare(Comparison(toy_result(shift), toy_result()), record, record, run, {}).curve
     assert (curve.points, curve.outside, curve.largest) == (9, outside, pytest.approx(abs(shift)))

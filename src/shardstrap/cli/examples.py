@@ -41,20 +41,16 @@ def _scored_loans() -> pd.DataFrame:
     return loans.assign(pd=(1 / (1 + np.exp(-index))).round(6))
 
 
-def _examples() -> dict[str, Example]:
+def all_examples() -> dict[str, Example]:
+    """Return the examples by name. The folder configs/ has a copy of each one's config."""
     nightly = resources.files("shardstrap.cli").joinpath("nightly.toml").read_text("utf-8")
     description = "A credit score's ranking and calibration, with alarms, to run every night"
     return examples() | {"nightly": Example(description, _scored_loans, nightly)}
 
 
-def example_configs() -> dict[str, str]:
-    """Return each example's config by name. The folder configs/ has a copy of each."""
-    return {name: example.config for name, example in _examples().items()}
-
-
 def list_examples() -> str:
     """Return the examples' names and descriptions."""
-    described = {name: example.description for name, example in _examples().items()}
+    described = {name: example.description for name, example in all_examples().items()}
     width = max(map(len, described))
     lines = [f"{name:{width}}  {description}" for name, description in described.items()]
     return "\n".join([*lines, "", "Write one with: shardstrap example NAME DIR"])
@@ -62,15 +58,15 @@ def list_examples() -> str:
 
 def write_example(name: str, folder: Path, *, force: bool) -> str:
     """Write an example's files, and return what to tell the user."""
-    configs = example_configs()
-    if name not in configs:
+    known = all_examples()
+    if name not in known:
         raise OptionError(
-            f"There is no example {name!r}.{suggestion(name, configs)} "
-            f"Choose from {', '.join(configs)}."
+            f"There is no example {name!r}.{suggestion(name, known)} "
+            f"Choose from {', '.join(known)}."
         )
-    config = configs[name]
+    config = known[name].config
     (data,) = set(re.findall(r'^path = "(.+)"', config, re.MULTILINE))
-    files = {folder / data: _examples()[name].data().to_csv(index=False, lineterminator="\n")}
+    files = {folder / data: known[name].data().to_csv(index=False, lineterminator="\n")}
     files[folder / f"{name}.toml"] = config
     for path, text in files.items():
         target = Location(path)

@@ -30,7 +30,7 @@ def run_config(config: Config, out_url: str, history_url: str | None = None) -> 
 def _print_findings(manifest: Manifest, results: Results) -> None:
     """Print each analysis, what changed, and last the verdicts."""
     for analysis in manifest.analyses:
-        done = {v.label: results[v.folder] for v in analysis.variants if v.error is None}
+        done = {v.label: results[v.folder] for v in analysis.done}
         if not done:
             continue
         _heading(analysis.name)

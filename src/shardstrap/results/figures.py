@@ -155,16 +155,14 @@ def draw_band(
             axes.fill_between([], [], color=colour(series), alpha=shown, linewidth=0, label=entry)
 
 
-def draw_intervals(
-    axes: Axes, table: pd.DataFrame, labels: Sequence[str], *, y: str = "estimate", series: int = 0
-) -> None:
+def draw_intervals(axes: Axes, table: pd.DataFrame, labels: Sequence[str]) -> None:
     """Draw each row of a tidy table as a dot with its interval, top to bottom."""
-    position = np.arange(len(table))
+    position, estimate = np.arange(len(table)), _finite(table["estimate"])
     for low, high, width in (("band_lower", "band_upper", 1.0), ("lower", "upper", 2.5)):
         if low in table or high in table:
-            left, right = (_finite(table[side if side in table else y]) for side in (low, high))
-            axes.hlines(position, left, right, color=colour(series), linewidth=width, alpha=0.6)
-    axes.plot(_finite(table[y]), position, "o", color=colour(series), markersize=5, zorder=3)
+            left, right = (_finite(table[end]) if end in table else estimate for end in (low, high))
+            axes.hlines(position, left, right, color=colour(0), linewidth=width, alpha=0.6)
+    axes.plot(estimate, position, "o", color=colour(0), markersize=5, zorder=3)
     axes.set_yticks(position, [shorten(str(label), 36) for label in labels])
     axes.set_ylim(len(table) - 0.5, -0.5)
     axes.grid(visible=False, axis="y")

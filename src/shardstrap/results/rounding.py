@@ -55,17 +55,10 @@ def number_text(value: float | None, digits: int = 4) -> str:
     return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
 
 
-def same_decimals(values: Sequence[float | None], digits: int = 3) -> list[str]:
-    """Return numbers in one unit with the decimals that give the first ``digits`` digits."""
+def same_decimals(values: Sequence[float]) -> list[str]:
+    """Return numbers in one unit with the decimals that give the first of them three digits."""
     size = next((abs(value) for value in values if value), 1.0)
-    return ["" if value is None else _fixed(value, _decimals(size, digits)) for value in values]
-
-
-def interval_text(low: str, high: str) -> str:
-    """Return an interval from the texts of its ends, of which either may be empty."""
-    if low and high:
-        return f"{low} to {high}"
-    return f"at least {low}" if low else high and f"at most {high}"
+    return [_fixed(value, _decimals(size, 3)) for value in values]
 
 
 def label_text(value: object) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 #: The array of a run's result that holds a sample of hashes of its rows.
 ROW_SKETCH = "row_sketch"
-# Runs on different executors agree to 1e-8, and a band can have no width at all.
+# Runs on different executors agree to this share of a value, and a band can have no width at all.
 _NOISE = 1e-8
 # What decides a keyed row's weight in a replicate.
 _WEIGHT_SETTINGS = ("key", "seed", "scheme", "cluster", "buckets", "linear")
@@ -40,6 +40,16 @@ _ASSUMED_INDEPENDENT = (
 )
 
 
+class Relation(NamedTuple):
+    """How two runs' draws are related."""
+
+    pairing: Pairing | None
+    #: Why there is no pairing, as a clause.
+    reason: str = ""
+    #: A sentence on what the pairing takes for granted, unless it rests on keys.
+    assumption: str = ""
+
+
 @dataclass(frozen=True)
 class Comparison:
     """Two results of one variant, the later first."""
@@ -48,8 +58,8 @@ class Comparison:
     before: Findings
 
     @cached_property
-    def pairing(self) -> tuple[Pairing | None, str]:
-        """How the two sets of draws are related, and why that is unknown or only assumed."""
+    def relation(self) -> Relation:
+        """Judged by the two runs' settings and by the rows that they share."""
         settings = [each.provenance.get("resampling", {}) for each in (self.now, self.before)]
         differing = [
             key for key in _WEIGHT_SETTINGS if settings[0].get(key) != settings[1].get(key)
@@ -61,15 +71,16 @@ class Comparison:
             ours, theirs = (KeySketch(each.arrays[sketch]) for each in (self.now, self.before))
             overlap = ours.overlap(theirs)
         if keyed and not differing:
-            return ("independent" if overlap == 0 else "paired"), ""
+            return Relation("independent" if overlap == 0 else "paired")
         if overlap <= _CHANCE_OVERLAP:
-            return "independent", _ASSUMED_INDEPENDENT * (sketch == ROW_SKETCH)
+            return Relation("independent", assumption=_ASSUMED_INDEPENDENT * (sketch == ROW_SKETCH))
         shared = (
             "may share rows" if np.isnan(overlap) else f"share about {overlap:.0%} of their rows"
         )
+        cause = "[resampling] has no key to pair their draws by"
         if settings[0].get("key"):
-            return None, f"the runs {shared}, and their {' and '.join(differing)} settings differ"
-        return None, f"the runs {shared}, and [resampling] has no key to pair their draws by"
+            cause = f"their {' and '.join(differing)} settings differ"
+        return Relation(None, reason=f"the runs {shared}, and {cause}")
 
     def matches(self, table: str) -> Integers:
         """For each row of a table, the earlier result's row with the same keys, or -1."""
@@ -84,34 +95,39 @@ class Comparison:
 
     def untestable(self, table: str) -> str:
         """Why the changes in a table have no interval, or "" if they have."""
-        if self.pairing[0] is None:
-            return self.pairing[1]
         drawn = table in self.now.draws and table in self.before.draws
-        return "" if drawn else f"the table {table!r} has no bootstrap draws"
+        return self.relation.reason or (
+            "" if drawn else f"the table {table!r} has no bootstrap draws"
+        )
 
-    @property
-    def assumption(self) -> str:
-        """A sentence on what the tests take for granted, or "" if they rest on keys."""
-        return self.pairing[1] if self.pairing[0] else ""
+    def moves(self, table: str) -> Floats:
+        """How far each estimate moved. It is not finite for a row that is new."""
+        with np.errstate(invalid="ignore"):
+            return numbers(self.now.tables[table], "estimate") - self.earlier(table, "estimate")
 
     def reach(self, table: str) -> Floats:
         """How far each estimate may move by chance: to the edge of the change's band."""
         frame, matches = self.now.tables[table], self.matches(table)
-        reach, pairing = np.full(len(frame), np.nan), self.pairing[0]
+        reach, pairing = np.full(len(frame), np.nan), self.relation.pairing
         if pairing is None or self.untestable(table) or not (shared := matches >= 0).any():
             return reach
         now = self.now.draws[table] - numbers(frame, "estimate")
         before = self.before.draws[table][:, matches] - self.earlier(table, "estimate")
         level = self.now.provenance.get("options", {}).get("level", 0.95)
-        keys = key_texts(frame, [key for key in self.now.band_keys(table) if key in frame])
+        keys = key_texts(frame, self.now.band_keys(table))
         bands = pd.factorize(np.array(keys, dtype=object))[0]
         curve = ~np.isnan(numbers(frame, "band_lower", "band_upper"))
         for rows, banded in (shared & curve, True), (shared & ~curve, False):
             if rows.any():
                 own = bands[rows] if banded else None
                 reach[rows] = change_reach(now[:, rows], before[:, rows], pairing, level, own)
-        reach *= _widening(frame, now, level)
-        return reach
+        return reach * _widening(frame, now, level) + _noise(frame)
+
+
+def _noise(table: pd.DataFrame) -> Floats:
+    """How far rounding alone can move each estimate."""
+    size: Floats = np.fmax(np.abs(numbers(table, "estimate")), numbers(table, "std_error"))
+    return _NOISE * size
 
 
 def _widening(table: pd.DataFrame, draws: Floats, level: float) -> Floats:
@@ -131,14 +147,14 @@ def compare(
     comparison: Comparison,
     now: VariantRecord,
     before: VariantRecord,
-    run: RunReference | None = None,
-    options_then: Mapping[str, Any] | None = None,
+    run: RunReference,
+    options_then: Mapping[str, Any],
 ) -> Change:
     """Describe a variant against an earlier run of it.
 
     `options_then` are today's options with that run's date in their placeholders.
     """
-    settings = {**(now.options if options_then is None else options_then), **now.resampling}
+    settings = {**options_then, **now.resampling}
     earlier = before.options | before.resampling
     # A design's settings are stored only when they are set.
     known = settings.keys() & earlier.keys() | now.resampling.keys() | before.resampling.keys()
@@ -155,18 +171,15 @@ def compare(
         headlines=before.headlines,
         curve=_compare_curves(comparison),
         run=run,
-        test=None if comparison.untestable(table) else comparison.pairing[0],
+        test=None if comparison.untestable(table) else comparison.relation.pairing,
         untested=comparison.untestable(table),
-        assumption=comparison.assumption,
+        assumption=comparison.relation.assumption,
         moves=[move for move in moves if move.row in headlines],
     )
 
 
 def _moves(comparison: Comparison, table: str) -> list[Move]:
-    with np.errstate(invalid="ignore"):
-        moves = numbers(comparison.now.tables[table], "estimate") - comparison.earlier(
-            table, "estimate"
-        )
+    moves = comparison.moves(table)
     rows = zip(row_names(comparison.now, table), moves, comparison.reach(table), strict=True)
     return [
         Move(row=row, change=move, reach=finite(reach))
@@ -179,10 +192,11 @@ def left_interval(now: Headline, before: Headline) -> bool | None:
     """Say whether an estimate is outside the earlier interval; None if that is unknown."""
     if now.estimate is None or (before.lower is None and before.upper is None):
         return None
-    if before.estimate is not None and abs(now.estimate - before.estimate) <= _NOISE:
+    noise = _NOISE * max(abs(value or 0) for value in (now.estimate, before.lower, before.upper))
+    if before.estimate is not None and abs(now.estimate - before.estimate) <= noise:
         return False
-    below = before.lower is not None and now.estimate < before.lower - _NOISE
-    return below or (before.upper is not None and now.estimate > before.upper + _NOISE)
+    below = before.lower is not None and now.estimate < before.lower - noise
+    return below or (before.upper is not None and now.estimate > before.upper + noise)
 
 
 def headline_pairs(variant: VariantRecord) -> list[tuple[Headline, Headline]]:
@@ -196,25 +210,21 @@ def _compare_curves(comparison: Comparison) -> CurveChange | None:
     if curve is None or curve.table not in result.tables:
         return None
     table, earlier = result.tables[curve.table], partial(comparison.earlier, curve.table)
-    with np.errstate(invalid="ignore"):
-        moves = numbers(table, "estimate") - earlier("estimate")
+    moves = comparison.moves(curve.table)
     if not (known := np.isfinite(moves) & in_focus(result, curve.table)).any():
         return None
     # A bias-corrected band is centred on the corrected curve, so that is the one to hold to it.
-    centre = numbers(table, "corrected", "estimate")
-    outside = (centre < earlier("band_lower", "lower") - _NOISE) | (
-        centre > earlier("band_upper", "upper") + _NOISE
+    centre, noise = numbers(table, "corrected", "estimate"), _noise(table)
+    outside = (centre < earlier("band_lower", "lower") - noise) | (
+        centre > earlier("band_upper", "upper") + noise
     )
-    reach, lines = (
-        comparison.reach(curve.table),
-        key_texts(table, [key for key in curve.by if key in table]),
-    )
+    reach, lines = comparison.reach(curve.table), key_texts(table, curve.by)
     x, tested = numbers(table, curve.x), np.flatnonzero(known & np.isfinite(reach))
     return CurveChange(
         points=int(known.sum()),
-        outside=int((known & outside & (np.abs(moves) > _NOISE)).sum()),
+        outside=int((known & outside & (np.abs(moves) > noise)).sum()),
         largest=float(np.abs(moves[known]).max()),
-        significant=int((np.abs(moves) > reach + _NOISE)[tested].sum()) if tested.size else None,
+        significant=int((np.abs(moves) > reach)[tested].sum()) if tested.size else None,
         moves=[
             Move(row=lines[k], x=x[k], change=moves[k], reach=reach[k])
             for k in tested[:_MOST_CURVE_POINTS]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,13 @@ from shardstrap.results.excerpts import numbers
 from shardstrap.results.rounding import counted, number_text
 from shardstrap.runs.changes import Comparison
 from shardstrap.runs.health import DATA_COLUMNS, DATA_TABLE
+from shardstrap.runs.manifest import Status
 from shardstrap.runs.rows import row_names
 
 if TYPE_CHECKING:
     from shardstrap.results.findings import Findings
 
-Status = Literal["passed", "failed", "skipped", "invalid"]
 _MOVES = ("max_change", "max_drop", "max_rise")
-_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
@@ -202,8 +201,8 @@ class Check:
                 reason = comparison.untestable(self.table) or "its draws are undefined"
                 move = f"The move{_at(names, int(unknown.argmax()))} is beyond the limit"
                 findings.append(("skipped", f"{move} and cannot be tested: {reason}."))
-            real = np.abs(moves) > reach + _ROUNDING * np.abs(values)
-            assumed = comparison.assumption if (far & ~unknown & ~real).any() else ""
+            real = np.abs(moves) > reach
+            assumed = comparison.relation.assumption if (far & ~unknown & ~real).any() else ""
             far &= real
         watched = np.abs(moves) * (np.isfinite(limits) | np.isinf(limits).all())
         worst = int(np.where(far | ~far.any() & ~new, watched, -1.0).argmax())

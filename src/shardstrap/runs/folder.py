@@ -110,7 +110,7 @@ def rebuild_report(folder: Location) -> Location:
             f"There is no run at {folder}: it has no {RUN_RECORD.file}. "
             "Give the folder that `shardstrap run` wrote with --out."
         )
-    done = [variant for _, variant in manifest.variants() if variant.error is None]
+    done = [variant for analysis in manifest.analyses for variant in analysis.done]
     results: Results = {variant.folder: load_variant(folder, variant) for variant in done}
     timeline = _read_timeline(folder / TIMELINE) if manifest.history else []
     run = _run_content(manifest, results, _draw(manifest, results), timeline)
@@ -121,11 +121,7 @@ def rebuild_report(folder: Location) -> Location:
 
 def _draw(manifest: Manifest, results: Results) -> dict[str, dict[str, bytes]]:
     """Return each analysis's figures. Drawing is slow, so only its first variant gets them."""
-    figures = {}
-    for analysis, variant in manifest.variants():
-        if variant.error is None and analysis.name not in figures:
-            figures[analysis.name] = figure_views(results[variant.folder])
-    return figures
+    return {a.name: figure_views(results[a.done[0].folder]) for a in manifest.analyses if a.done}
 
 
 def _run_content(

@@ -25,6 +25,7 @@ RESERVED_NAMES = frozenset({RUN_RECORD.file, *RUN_VIEWS, TIMELINE, CHECKPOINTS})
 
 #: Results by their folder, relative to the run's.
 Results = dict[str, "Result"]
+Status = Literal["passed", "failed", "skipped", "invalid"]
 
 
 class Record(BaseModel):
@@ -59,7 +60,7 @@ class Move(Record):
 
     @property
     def significant(self) -> bool:
-        return self.reach is not None and abs(self.change) > self.reach + 1e-8
+        return self.reach is not None and abs(self.change) > self.reach
 
 
 class CurveChange(Record):
@@ -125,6 +126,11 @@ class AnalysisRecord(Record):
     title: str
     variants: list[VariantRecord]
 
+    @property
+    def done(self) -> list[VariantRecord]:
+        """The variants that have a result."""
+        return [variant for variant in self.variants if variant.error is None]
+
 
 class Verdict(Record):
     """One check applied to one variant."""
@@ -134,7 +140,7 @@ class Verdict(Record):
     analysis: str
     variant: str
     rule: str
-    status: Literal["passed", "failed", "skipped", "invalid"]
+    status: Status
     detail: str
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Literal
 
 from shardstrap.errors import ShardstrapError
 from shardstrap.runs.changes import Comparison, compare
-from shardstrap.runs.checks import Check, Status
+from shardstrap.runs.checks import Check
 from shardstrap.runs.config.loading import options_on
 from shardstrap.runs.folder import load_variant
 from shardstrap.runs.health import DATA_TABLE, DataFindings, data_warnings, days_unchanged
@@ -22,6 +22,7 @@ from shardstrap.runs.manifest import (
     AnalysisRecord,
     Manifest,
     RunReference,
+    Status,
     VariantRecord,
     Verdict,
 )
@@ -122,10 +123,8 @@ def _look_back(config: Config, attempt: Attempt, record: VariantRecord, past: _P
         then = earlier.run.date
         record.days_unchanged = days_unchanged(record, config.date, earlier.record, then)
         if earlier.result is not None:
-            comparison, options = (
-                Comparison(attempt.result, earlier.result),
-                options_on(attempt.variant, then),
-            )
+            comparison = Comparison(attempt.result, earlier.result)
+            options = options_on(attempt.variant, then)
             record.change = compare(comparison, record, earlier.record, earlier.run, options)
     record.warnings = data_warnings(record, earlier.record if earlier else None, config.date)
 

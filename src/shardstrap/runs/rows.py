@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from shardstrap.results.excerpts import in_focus, key_columns, numbers
+from shardstrap.results.excerpts import in_focus, numbers
 from shardstrap.results.rounding import label_text
 from shardstrap.runs.manifest import Headline
 
@@ -27,14 +27,15 @@ def row_names(result: Findings, name: str) -> list[str]:
     table = result.tables[name]
     seen: Counter[str] = Counter()
     names = []
-    for text in key_texts(table, key_columns(result, name)):
+    for text in key_texts(table, result.keys_of(name)):
         seen[text] += 1
         names.append(text if seen[text] == 1 else f"{text} ({seen[text]})".lstrip())
     return names
 
 
 def key_texts(table: pd.DataFrame, keys: Sequence[str]) -> list[str]:
-    """Return each row's values of the ``keys`` columns as one text."""
+    """Return each row's values as one text, in those of the ``keys`` that the table has."""
+    keys = [key for key in keys if key in table]
     columns = [[f"{key} = {label_text(value)}" for value in table[key]] for key in keys]
     return [", ".join(parts) for parts in zip(*columns, strict=True)] if keys else [""] * len(table)
 

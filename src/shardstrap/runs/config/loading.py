@@ -312,11 +312,8 @@ def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
     for key in table:
         if key not in known:
             hint = f" It belongs {homes[key]}." if key in homes else suggestion(key, known)
-            raise OptionError(f"There is no key {key!r} here.{hint or _choose(known)}")
-
-
-def _choose(known: Collection[str]) -> str:
-    return f" Choose from {', '.join(known)}."
+            hint = hint or f" Choose from {', '.join(known)}."
+            raise OptionError(f"There is no key {key!r} here.{hint}")
 
 
 def _table(values: dict[str, Any], name: str) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""The HTML report, run history and checks."""
+"""The HTML report and the two summaries."""

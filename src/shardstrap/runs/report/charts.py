@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from shardstrap.runs.manifest import VariantRecord
 
 _OVERLAID = ("estimate", "corrected", "std_error", "lower", "upper", "band_lower", "band_upper")
+# A key may be one of the user's columns, such as the arm of an experiment.
+_RENAMED = {"variant": "variant in the data", "rows": "rows in the data"}
 _MOST_PANELS = 8
 _MOST_DOTS = 40
 _MOST_DATE_TICKS = 4
@@ -41,11 +43,14 @@ _MOST_DATE_TICKS = 4
 
 def overlay_table(results: Mapping[str, Result]) -> pd.DataFrame:
     """Return the headline tables of an analysis's variants, by label, as one table."""
-    tables, keys = [], []
+    tables = []
+    keys: list[str] = []
     for label, result in results.items():
         if (name := result.headline_table) in result.tables:
-            tables.append(focused(result, name).assign(variant=label, rows=result.n))
-            keys += key_columns(result, name)
+            own = {key: _RENAMED.get(key, key) for key in key_columns(result, name)}
+            table = focused(result, name).rename(columns=own)
+            tables.append(table.assign(variant=label, rows=result.n))
+            keys += own.values()
     if not tables:
         return pd.DataFrame()
     stacked = pd.concat(tables, ignore_index=True)
@@ -67,7 +72,7 @@ def overlay_figure(results: Mapping[str, Result]) -> tuple[Figure, str]:
     for label, (result, _) in drawn.items():
         table = focused(result, curve.table)
         table = table.assign(**{curve.x: table[curve.x] * curve.x_scale})
-        groups = key_texts(table, [column for column in curve.by if column in table])
+        groups = key_texts(table, curve.by)
         for group, rows in table.groupby(np.array(groups, dtype=object), sort=False):
             lines.setdefault(group, {})[label] = rows
     curves = [own for _, own in drawn.values()]

@@ -15,7 +15,7 @@ from shardstrap.results.display import describe_run, plain_notes
 from shardstrap.results.excerpts import main_tables
 from shardstrap.results.figures import figure_bytes
 from shardstrap.results.markup import table_html
-from shardstrap.results.rounding import interval_text, same_decimals
+from shardstrap.results.rounding import same_decimals
 from shardstrap.runs.changes import headline_pairs, left_interval
 from shardstrap.runs.report import charts, wording
 from shardstrap.runs.report.config_echo import config_text
@@ -117,8 +117,7 @@ def _section(
     figures: Mapping[str, Mapping[str, bytes]],
     timeline: Sequence[Point],
 ) -> _Section:
-    done = [variant for variant in analysis.variants if variant.error is None]
-    if not done:
+    if not (done := analysis.done):
         return _Section(analysis)
     by_label = {variant.label: results[variant.folder] for variant in done}
     first = results[done[0].folder]
@@ -221,7 +220,7 @@ def _moves(manifest: Manifest) -> list[dict[str, object]]:
                     "significant" if tested.significant else "chance",
                 )
             reach = None if tested is None else tested.reach
-            ends = [None, None] if reach is None else [move - reach, move + reach]
+            ends = [] if reach is None else [move - reach, move + reach]
             texts = same_decimals([now.estimate, before.estimate, move, *ends])
             moves.append(
                 {
@@ -234,7 +233,7 @@ def _moves(manifest: Manifest) -> list[dict[str, object]]:
                     "now": texts[0],
                     "before": texts[1],
                     "move": "+" * (move > 0) + texts[2],
-                    "interval": interval_text(*texts[3:]),
+                    "interval": " to ".join(texts[3:]),
                     "alarm": alarm,
                     "judged": judged,
                 }

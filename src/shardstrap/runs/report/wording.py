@@ -59,7 +59,7 @@ def attention(manifest: Manifest) -> list[tuple[str, str, str]]:
     names: dict[tuple[str, str], list[str]] = {}
     for kind, field in ("Data", "warnings"), ("Caution", "cautions"):
         for analysis in manifest.analyses:
-            done = {v.label: getattr(v, field) for v in analysis.variants if v.error is None}
+            done = {v.label: getattr(v, field) for v in analysis.done}
             for text in once_each(done):
                 names.setdefault((kind, text), []).append(analysis.name)
     return [(kind, ", ".join(having), text) for (kind, text), having in names.items()]
@@ -77,15 +77,10 @@ def mood(manifest: Manifest) -> str:
     )
 
 
-def worst_first(manifest: Manifest) -> list[Verdict]:
-    """Return the verdicts, those that need attention first."""
-    return sorted(manifest.checks, key=lambda verdict: list(STATUS_WORDS).index(verdict.status))
-
-
 def verdicts_by_check(manifest: Manifest) -> list[list[Verdict]]:
     """Return each check's verdicts, worst first: a check that fails for one variant has failed."""
     groups: dict[int, list[Verdict]] = {}
-    for verdict in worst_first(manifest):
+    for verdict in sorted(manifest.checks, key=lambda v: list(STATUS_WORDS).index(v.status)):
         groups.setdefault(verdict.check, []).append(verdict)
     return list(groups.values())
 
@@ -110,7 +105,7 @@ def changes(manifest: Manifest) -> list[tuple[str, str]]:
     """Return what changed in each analysis's first variant, and in others that need a look."""
     lines = []
     for analysis in manifest.analyses:
-        done = [variant for variant in analysis.variants if variant.error is None]
+        done = analysis.done
         if len(texts := {what_changed(variant, manifest) for variant in done}) <= 1:
             lines += [(analysis.name, text) for text in texts]
             continue
@@ -135,8 +130,7 @@ def _needs_a_look(variant: VariantRecord) -> bool:
 
 def finding(analysis: AnalysisRecord) -> str:
     """Return the sentence of the first variant with a result, and the range of the others."""
-    done = [variant for variant in analysis.variants if variant.error is None]
-    if not done:
+    if not (done := analysis.done):
         return ""
     first = done[0]
     if not first.label:
@@ -172,7 +166,7 @@ def once_each(notes: Mapping[str, Sequence[str]]) -> list[str]:
 
 def cautions(analysis: AnalysisRecord) -> list[str]:
     """Return the cautions of an analysis's variants."""
-    return once_each({v.label: v.cautions for v in analysis.variants if v.error is None})
+    return once_each({v.label: v.cautions for v in analysis.done})
 
 
 def what_changed(variant: VariantRecord, manifest: Manifest) -> str:
