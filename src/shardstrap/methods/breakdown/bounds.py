@@ -12,6 +12,7 @@ from shardstrap.arrays import Flags, Floats, Integers
 from shardstrap.methods.breakdown.distributions import Distributions, Support
 from shardstrap.methods.breakdown.kernels import dependence_bounds as kernel
 from shardstrap.methods.breakdown.kernels.gain_bounds import (
+    CARRY_ON,
     CLOSE_GROUP,
     COMPARE,
     cellwise_gains,
@@ -155,7 +156,7 @@ class Comparison:
         """Compare the arms wherever a run of the other arm's atoms ends."""
         group, subcell = ordering.group, ordering.subcell
         needed = np.flatnonzero(ordering.last_in_subcell(ordering.run_ends))
-        action = np.where(ordering.run_ends & (subcell % 2 != lead), COMPARE, 0)
+        action = np.where(ordering.run_ends & (subcell % 2 != lead), COMPARE, CARRY_ON)
         compared = np.flatnonzero(action)
         closing = compared[np.append(np.diff(group[compared]) != 0, True)]
         action[closing] = CLOSE_GROUP

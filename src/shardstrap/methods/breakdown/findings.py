@@ -11,11 +11,10 @@ from shardstrap.engine.session import Session
 from shardstrap.inference.units import Units
 from shardstrap.methods.breakdown import diagnostics, modelled, notes
 from shardstrap.methods.breakdown.atoms import Atoms, atom_masses, find_atoms
-from shardstrap.methods.breakdown.bounds import Ordering
 from shardstrap.methods.breakdown.distributions import Distributions
 from shardstrap.methods.breakdown.options import BreakdownOptions
 from shardstrap.methods.breakdown.roles import Cells, Covariates, Outcome
-from shardstrap.methods.breakdown.statistic import Statistic, grid_errors
+from shardstrap.methods.breakdown.statistic import TABLE_VALUES, Statistic, grid_errors
 from shardstrap.methods.breakdown.step_choice import simulate_coverage
 from shardstrap.methods.breakdown.summed import find_sums
 from shardstrap.methods.breakdown.tables import average_tables, distribution_tables, frontier_tables
@@ -26,7 +25,6 @@ Findings = tuple[dict[str, Table], list[str]]
 
 # A share this near 0 or 1 rests on a few extreme rows, and its error says nothing of the sums.
 _EXTREME_SHARE = 1e-3
-_AUDITED = {"breakdown_point": "point", **{name: name for name in ("ate", "att", "qte", "benefit")}}
 
 
 def _benchmarks(options: BreakdownOptions, changes: Floats) -> Table:
@@ -41,7 +39,7 @@ def _audit(session: Session, atoms: Atoms, statistic: Statistic, draws: Draws) -
             statistic, sample=atoms.sample, stage="audit", count=count, aside=True
         )
     both = LinearDraws(draws, exact)
-    pairs = {table: both.pair(name) for table, name in _AUDITED.items()}
+    pairs = {table: both.pair(name) for table, name in TABLE_VALUES.items()}
     linear, refits = (statistic.frontiers({"benefit": gains}).T for gains in pairs["benefit"])
     pairs["frontier"] = linear, refits
     inside = np.abs(draws["benefit"][draws.ok].mean(axis=0) - 0.5) < 0.5 - _EXTREME_SHARE
@@ -56,8 +54,8 @@ def _replicate(
 
     The ceilings are (2, lead): for a claim about one arm, and for claims about both at once.
     """
-    ordering = Ordering.of(atoms.support, z=options.z, conditional=options.conditional)
-    drawn = statistic = Statistic.of(atoms.support, theta, options, ordering)
+    statistic, ordering = Statistic.of(atoms.support, theta, options)
+    drawn = statistic
     audit: Findings = {}, []
     if sums := find_sums(session, atoms, statistic, ordering):
         drawn, ordering = sums.statistic.statistic, sums.ordering
@@ -77,11 +75,9 @@ def _replicate(
         alone = statistic.gaps_alone
         gaps = session.bootstrap(alone, sample=atoms.sample, stage="gaps", aside=True)["gaps"]
     level, masses = options.band_level, drawn.centre.arm_masses(drawn.support)
-    ceilings = [
-        drawn.gaps.ceilings(ordering, masses, gaps[draws.ok], own, estimates.stretch((1 + own) / 2))
-        for own in (level, (1 + level) / 2)
-    ]
-    return statistic, estimates, np.array(ceilings), audit
+    stretches = [(own, estimates.stretch((1 + own) / 2)) for own in (level, (1 + level) / 2)]
+    ceilings = drawn.gaps.ceilings(ordering, masses, gaps[draws.ok], stretches)
+    return statistic, estimates, ceilings, audit
 
 
 def run_cells(

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shardstrap.arrays import Flags, Floats, Integers
+from shardstrap.arrays import Floats, Integers
 from shardstrap.inference.bands import (
     normal_quantile,
     standard_errors,
@@ -81,27 +81,36 @@ class Gaps:
         return np.cumsum(rises.take(self.order, axis=1), axis=1).take(self.stops, axis=1)
 
     def ceilings(
-        self, ordering: Ordering, masses: Floats, draws: Floats, level: float, stretch: float
+        self,
+        ordering: Ordering,
+        masses: Floats,
+        draws: Floats,
+        stretches: list[tuple[float, float]],
     ) -> Floats:
-        """For each leading arm, the share that is certified, or infinity if about all of it is.
+        """(levels, lead) the share that is certified, or infinity if about all of it is.
 
-        `draws` is (B, K), and its errors are `stretch` times too small.
+        `draws` is (B, K). `stretches` pairs each level with how many times too small their errors
+        are at it.
         """
+        ceilings = np.zeros((len(stretches), 2))
         if not len(self.marks):
-            return np.zeros(2)
+            return ceilings
         masses, treated = masses[ordering.atom], ordering.subcell % 2 == 1
         reached, gap = np.cumsum(masses), np.cumsum(np.where(treated, -masses, masses))
         error = without_noise(np.nan_to_num(standard_errors(draws, "sd")), SHARE_NOISE)
-        uniform = sup_t_critical_value(draws - gap[self.marks], error, level)
-        ends = np.flatnonzero(ordering.run_ends)
+        deviations, ends = draws - gap[self.marks], np.flatnonzero(ordering.run_ends)
         knots = np.append(0.0, reached[self.marks])
-        error = stretch * np.sqrt(np.interp(reached[ends], knots, np.append(0.0, error**2)))
-        runs, gap = np.diff(reached[ends], prepend=0.0), gap[ends]
-
-        def ceiling(trailing: Flags, sign: int) -> float:
-            return _certified(sign * gap[trailing], error[trailing], runs[trailing], uniform, level)
-
-        return np.array([ceiling(treated[ends], -1), ceiling(~treated[ends], 1)])
+        spread = np.sqrt(np.interp(reached[ends], knots, np.append(0.0, error**2)))
+        runs, gap, treated = np.diff(reached[ends], prepend=0.0), gap[ends], treated[ends]
+        sides = [
+            (sign * gap[trailing], spread[trailing], runs[trailing])
+            for sign, trailing in ((-1, treated), (1, ~treated))
+        ]
+        for row, (level, stretch) in zip(ceilings, stretches, strict=True):
+            uniform = sup_t_critical_value(deviations, error, level)
+            for lead, (ahead, errors, lengths) in enumerate(sides):
+                row[lead] = _certified(ahead, stretch * errors, lengths, uniform, level)
+        return ceilings
 
 
 def _certified(gap: Floats, error: Floats, runs: Floats, uniform: float, level: float) -> float:

@@ -25,6 +25,9 @@ from shardstrap.methods.breakdown.options import AUTO_STEPS, BreakdownOptions
 from shardstrap.methods.breakdown.smoothing import SmoothComparison, outcome_spread
 from shardstrap.methods.breakdown.uncertainty import Values
 
+#: By table, the name of the values that give it in `Statistic.evaluate`.
+TABLE_VALUES = {"breakdown_point": "point"} | {n: n for n in ("ate", "att", "qte", "benefit")}
+
 
 @dataclass(frozen=True)
 class Statistic:
@@ -44,10 +47,11 @@ class Statistic:
 
     @classmethod
     def of(
-        cls, support: Support, centre: Distributions, options: BreakdownOptions, ordering: Ordering
-    ) -> Statistic:
-        """Work out what every draw shares."""
+        cls, support: Support, centre: Distributions, options: BreakdownOptions
+    ) -> tuple[Statistic, Ordering]:
+        """Work out what every draw shares. The ordering is large, and no draw needs it."""
         conclusion, z, conditional = Conclusion.of(options), options.z, options.conditional
+        ordering = Ordering.of(support, z=z, conditional=conditional)
         exact = tuple(Comparison.of(ordering, lead) for lead in (0, 1))
         smooth = []
         if options.band == "smooth":
@@ -60,8 +64,9 @@ class Statistic:
             ]
         masses = centre.arm_masses(support)
         gaps = Gaps.of(ordering, masses)
-        noise = support.resolution + rounding_noise(masses @ np.abs(support.centred))
-        return cls(support, centre, options, conclusion, exact, tuple(smooth), gaps, float(noise))
+        noise = float(support.resolution + rounding_noise(masses @ np.abs(support.centred)))
+        statistic = cls(support, centre, options, conclusion, exact, tuple(smooth), gaps, noise)
+        return statistic, ordering
 
     @property
     def steps(self) -> tuple[float, ...]:
@@ -128,8 +133,7 @@ def grid_errors(statistic: Statistic, estimate: Values, extents: Floats) -> dict
 
     def at_ends(ends: Flags) -> Values:
         moved = replace(support, values=np.where(ends, extents[1], extents[0]))
-        ordering = Ordering.of(moved, z=options.z, conditional=options.conditional)
-        return Statistic.of(moved, theta, options, ordering).evaluate(theta)
+        return Statistic.of(moved, theta, options)[0].evaluate(theta)
 
     values = [at_ends(support.subcells % 2 == arm) for arm in (1, 0)]
     # The two sides of a "between" conclusion move in opposite directions.
@@ -141,7 +145,6 @@ def grid_errors(statistic: Statistic, estimate: Values, extents: Floats) -> dict
             for moved in values
         )
     }
-    for name in ("point", "ate", "att", "qte", "benefit"):
-        largest = max(np.abs(moved[name] - estimate[name]).max() for moved in values)
-        errors["breakdown_point" if name == "point" else name] = largest
+    for table, name in TABLE_VALUES.items():
+        errors[table] = max(np.abs(moved[name] - estimate[name]).max() for moved in values)
     return errors

@@ -49,7 +49,7 @@ def _merged(support: Support, cdf: Floats, count: int) -> Integers:
 
 def _coarser(statistic: Statistic, numbers: Integers) -> tuple[Statistic, Ordering]:
     """The statistic on merged atoms, each at the mean of its own."""
-    fine, options = statistic.support, statistic.options
+    fine = statistic.support
     masses = statistic.centre.masses(fine)
     weight = np.bincount(numbers, masses)
     lowest = fine.values[np.searchsorted(numbers, np.arange(len(weight)))]
@@ -57,8 +57,7 @@ def _coarser(statistic: Statistic, numbers: Integers) -> tuple[Statistic, Orderi
     values = lowest + rise / np.where(weight > 0, weight, 1.0)
     support = Support(values, np.append(numbers, len(weight))[fine.starts], fine.known)
     theta, _ = Distributions.from_masses(np.asarray(weight, np.float64)[:, None], support)
-    ordering = Ordering.of(support, z=options.z, conditional=options.conditional)
-    return Statistic.of(support, theta, options, ordering), ordering
+    return Statistic.of(support, theta, statistic.options)
 
 
 def _add_weights(sums: dict[str, Floats], chunk: Chunk, slots: Integers, steps: Integers) -> None:
