@@ -40,6 +40,17 @@ def test_only_those_who_gain_are_certified():
     assert_same_results(result, run(frame, **SMALL, **options, compute=PARTITIONED))
 
 
+@pytest.mark.parametrize(("sign", "end"), [(1, "lower"), (-1, "upper")])
+def test_the_band_of_the_share_who_gain_gives_each_side_half_of_the_risk(sign, end):
+    # Half gain, or half lose, and the rest are level: so what is certified sets this end.
+    frame = study(4000, lambda noise: noise > 0).eval(f"y = {sign} * y")
+    share, strict = (
+        run(frame, level=level, **SMALL).tables["benefit"].iloc[0] for level in (0.9, 0.95)
+    )
+    assert share[f"band_{end}"] == pytest.approx(strict[end])
+    assert 0.1 > sign * (0.5 - share[f"band_{end}"]) > sign * (0.5 - share[end]) > 0
+
+
 @pytest.mark.parametrize("controls", [{"cells": None}, {"covariates": ["row"]}])
 def test_an_effect_of_rounding_error_is_zero(controls):
     x = np.arange(200) % 2
@@ -96,6 +107,14 @@ ROW = np.arange(1200)
 def test_a_design_that_cannot_bear_its_intervals_is_cautioned(columns, options, message):
     result = run(study(1200, 0.5, **columns), **SMALL | options)
     assert any(message in caution for caution in result.cautions), result.cautions
+
+
+@pytest.mark.parametrize(("cells", "each"), [(512, 3), (128, 16)])
+def test_a_cells_clusters_are_counted_however_regularly_they_are_numbered(cells, each):
+    row = np.arange(2 * cells * each)
+    result = run(study(len(row), 0.5, cell=row // 2 % cells), cluster="row", **SMALL)
+    said = [caution for caution in result.cautions if "typically has only" in caution]
+    assert [f"only {each:.1f} effective clusters" in text for text in said] == [True] * (each < 8)
 
 
 def test_many_cells_are_harmless_if_they_differ_unless_ranks_are_kept_within_them():

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from shardstrap.arrays import Floats, Integers
 from shardstrap.engine.sample import Chunk, Sample
+from shardstrap.engine.weights.blocks import pool_of
 from shardstrap.engine.weights.designs import PEOPLE
 from shardstrap.inference.bands import standard_errors, studentized, without_noise
 from shardstrap.inference.cautions import Caution, caution
@@ -25,7 +26,7 @@ SUBJECTS = ("the ATE", "the ATT")
 _FEW_EVENTS = 8.0
 # With m units in a subcell, the draws lack about 1.5 / (m + 2) of the variance.
 _FEW_SUBCELL_UNITS = 8.0
-# Clusters are pooled by their number's remainder, which bounds the fold's summary.
+# More clusters than this are pooled, which bounds the fold's summary.
 _POOLS = 1024
 # The draws' bias, in standard errors, beyond which its correction is too rough to trust.
 _MOST_EFFECT_BIAS, _MOST_SHARE_BIAS = 0.3, 1.0
@@ -74,7 +75,7 @@ def _subcell_sums(chunk: Chunk, codes: int, clustered: bool) -> tuple[Any, Any]:
     """By code, the weight, and either the squared weights or the weight in each cluster."""
     code, weights = chunk["code"], chunk.sampling
     if clustered:
-        spread = sparse.csr_array((weights, (code, chunk.units % _POOLS)), (codes, _POOLS))
+        spread = sparse.csr_array((weights, (code, pool_of(chunk.units, _POOLS))), (codes, _POOLS))
     else:
         people = chunk.partition.arrays.get(PEOPLE, 1)
         spread = np.bincount(code, weights**2 / people, codes)
