@@ -25,10 +25,10 @@ from shardstrap.methods.breakdown.options import DEFAULT_C, BreakdownOptions
 from shardstrap.methods.breakdown.roles import Covariates, Outcome
 from shardstrap.methods.breakdown.uncertainty import Values
 from shardstrap.models.fits import ModelFit
-from shardstrap.models.glm.basis import WorkingDesign
 from shardstrap.models.glm.families import LOGIT, OLS
-from shardstrap.models.glm.fit import Fit, fit_model
+from shardstrap.models.glm.fit import Fit, describe_outcome, fit_model
 from shardstrap.models.glm.index import linear_index
+from shardstrap.models.influence import Loadings
 from shardstrap.models.quantile_regression import fit_quantile_process
 
 #: Conditional quantile functions are steps, fitted at the middle of each.
@@ -98,10 +98,6 @@ def _fit_logit(
         raise FitError(f"The {name} has no estimate. {error}") from None
 
 
-def _outcome_squares(chunk: Chunk) -> Floats:
-    return np.array([chunk.sampling @ chunk["y"] ** 2, chunk.sampling.sum()])
-
-
 @dataclass(frozen=True)
 class ModelledStatistic:
     """The two fitted models, which each replicate fits again.
@@ -150,8 +146,7 @@ class ModelledStatistic:
                 "has a level or range that occurs in one arm only. Merge rare levels, leave those "
                 f"rows out with where{', or drop interactions' * bool(crossed)}."
             )
-        squares, total = sample.fold(_outcome_squares)
-        noise = float(rounding_noise(np.sqrt(squares / total)))
+        noise = float(rounding_noise(describe_outcome(sample, OLS, "y", None).index_size(OLS)))
         return cls(propensity, model, terms, outcome, options, noise)
 
     def __call__(self, sample: Sample) -> Replicates:
@@ -196,10 +191,6 @@ def _arm_totals(chunk: Chunk) -> Floats:
     return np.asarray(np.stack([chunk.sampling, chunk.sampling * chunk["arm"]]) @ chunk["w"])
 
 
-def _loadings(working: WorkingDesign, directions: Floats, chunk: Chunk) -> Floats:
-    return linear_index(working.rows(chunk), directions)
-
-
 def linear_check(sample: Sample, statistic: ModelledStatistic) -> tuple[Units, float]:
     """From least squares on the outcome's design: the units behind the ATE and ATT, and a gap.
 
@@ -211,7 +202,7 @@ def linear_check(sample: Sample, statistic: ModelledStatistic) -> tuple[Units, f
     gradients = np.zeros((len(statistic.terms), 2))
     gradients[width:] = (totals / totals[:, :1]).T[: len(gradients) - width]
     in_working = fit.working.in_design_terms(np.eye(fit.working.width)).T @ gradients
-    units = count_units(sample, partial(_loadings, fit.working, fit.working_inverse @ in_working))
+    units = count_units(sample, Loadings(fit, fit.working_inverse @ in_working))
     if statistic.outcome.binary:
         return units, 0.0
     gap = gradients[:, 0] @ (statistic.model.coefficients.mean(axis=1) - fit.coefficients)

@@ -93,9 +93,6 @@ class BreakdownOptions(Options):
         """The level of each part of the band. A joint conclusion's two parts share the risk."""
         return self.level if self.joint is None else (1 + self.level) / 2
 
-    def _changed(self, name: str) -> bool:
-        return bool(getattr(self, name) != type(self).model_fields[name].default)
-
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
         if self.cells and self.covariates:
@@ -110,7 +107,8 @@ class BreakdownOptions(Options):
                     f"The column {name!r} is named twice among the outcome, the treatment and "
                     "the cells or covariates. Name each column once."
                 )
-        unused = [name for name in _NEED_DISTRIBUTIONS if self._changed(name)]
+        unchanged = self.at_default()
+        unused = [name for name in _NEED_DISTRIBUTIONS if name not in unchanged]
         if self.covariates and unused:
             raise OptionError(
                 f"With covariates only the average effects are bounded, so {unused[0]!r} has no "
@@ -136,8 +134,8 @@ class BreakdownOptions(Options):
                 'The smooth band uses the ordinary bootstrap, so step="auto" has nothing to '
                 "choose. Remove one of the two options."
             )
-        if self._changed("smoothing") and self.band != "smooth":
+        if "smoothing" not in unchanged and self.band != "smooth":
             raise OptionError('smoothing applies to band="smooth" only. Set that, or remove it.')
-        if self._changed("simulations") and self.step != "auto":
+        if "simulations" not in unchanged and self.step != "auto":
             raise OptionError('simulations applies to step="auto" only. Set that, or remove it.')
         return self

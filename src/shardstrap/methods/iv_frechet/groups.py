@@ -26,6 +26,7 @@ from shardstrap.methods.iv_frechet.microdata import (
 from shardstrap.methods.iv_frechet.options import IVFrechetOptions
 from shardstrap.methods.iv_frechet.variables import Roles, Variable
 from shardstrap.methods.iv_frechet.within import WithinFits, has_intercept, usable_covariates
+from shardstrap.results.rounding import counted
 
 #: Stands for what tells a group from the others, in any snapshot, among its values.
 LABEL = "label"
@@ -107,7 +108,7 @@ def _ready_made(sample: Sample, roles: Roles, options: IVFrechetOptions) -> Grou
         _check_rising(baseline, roles.baselines, "Check the levels in baseline.")
         if falling := int(decreasing(baseline + quantiles).any(axis=1).sum()):
             notes.append(
-                f"Baseline plus change decreases somewhere in {_count(falling, 'group')}. That is "
+                f"Baseline plus change decreases somewhere in {counted(falling, 'group')}. That is "
                 "expected of rescaled changes; otherwise check that the two belong together."
             )
     values = {key: partition[key] for key in roles.of_groups}
@@ -134,7 +135,7 @@ def _are_levels(quantiles: Floats, variables: tuple[Variable, ...], notes: list[
         _check_rising(quantiles, variables, advice)
         return True
     notes.append(
-        f"The quantile columns decrease in {_count(falling, 'row')}, so they are taken for "
+        f"The quantile columns decrease in {counted(falling, 'row')}, so they are taken for "
         "changes. There is only the unprojected estimator, since projecting changes needs their "
         "baseline. If they are levels, check quantile_columns."
     )
@@ -171,7 +172,7 @@ def _from_microdata(
         )
     if small.any():
         notes.append(
-            f"Dropped {_count(small.sum(), 'group')} ({_count(seen.sizes[small].sum(), 'row')}) "
+            f"Dropped {counted(small.sum(), 'group')} ({counted(seen.sizes[small].sum(), 'row')}) "
             f"with fewer than min_group_size={options.min_group_size:,} rows."
         )
     kept &= ~small
@@ -219,7 +220,7 @@ def _with_intercepts(groups: Groups, within: WithinFits, roles: Roles) -> Groups
         )
     lost = int((~kept).sum())
     note = (
-        f"Dropped {_count(lost, 'group')} ({_count(groups.sizes[~kept].sum(), 'row')}) from all "
+        f"Dropped {counted(lost, 'group')} ({counted(groups.sizes[~kept].sum(), 'row')}) from all "
         f"tables: {cause}. direct='minimum_distance' keeps them."
     )
     return replace(
@@ -241,17 +242,17 @@ def _with_weight(
     """Mark the groups of positive weight, and note the others."""
     if negative := int(sizes[weights < 0].sum()):
         raise DataError(
-            f"The weights column {options.weights!r} is negative in {_count(negative, 'row')}. "
+            f"The weights column {options.weights!r} is negative in {counted(negative, 'row')}. "
             "Correct them, or leave those rows out with where."
         )
     kept = weights > 0
     if not kept.any():
         raise DataError(
-            f"The weights column {options.weights!r} is zero in all {_count(sizes.sum(), 'row')}. "
+            f"The weights column {options.weights!r} is zero in all {counted(sizes.sum(), 'row')}. "
             "Choose another column, or remove weights."
         )
     if not kept.all():
-        notes.append(f"Dropped {_count((~kept).sum(), 'group')} of weight zero.")
+        notes.append(f"Dropped {counted((~kept).sum(), 'group')} of weight zero.")
     return kept
 
 
@@ -263,7 +264,7 @@ def _shares(weights: Floats) -> Floats:
 
 def _check_constant(varying: Flags, names: list[str], group: Variable) -> None:
     problems = {
-        name: f"{name!r} varies within {_count(varies.sum(), 'group')}, the first being "
+        name: f"{name!r} varies within {counted(varies.sum(), 'group')}, the first being "
         f"{group.name} = {level_name(group.levels[varies.argmax()])}"
         for name, varies in zip(names, varying, strict=True)
         if varies.any()
@@ -300,11 +301,7 @@ def _check_rising(curves: Floats, variables: tuple[Variable, ...], advice: str) 
     if falls.any():
         row, point = np.argwhere(falls)[0]
         raise DataError(
-            f"Quantiles cannot decrease, but they do in {_count(falls.any(axis=1).sum(), 'row')}: "
+            f"Quantiles cannot decrease, but they do in {counted(falls.any(axis=1).sum(), 'row')}: "
             f"in the first, {variables[point].name!r} is {curves[row, point]:.12g} and "
             f"{variables[point + 1].name!r} is {curves[row, point + 1]:.12g}. {advice}"
         )
-
-
-def _count(number: Any, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -125,7 +125,7 @@ class IVFrechetOptions(Options):
     def _check_ready_made(self, columns: dict[float, str]) -> None:
         individual = ("outcome", "group", "min_group_size", "individual_weights", "interpolate")
         for name in (*individual, "individual"):
-            if getattr(self, name) != type(self).model_fields[name].default:
+            if name not in self.at_default():
                 raise OptionError(
                     f"{name} needs one row per individual, but quantile_columns says that each "
                     "row is a group. Remove one of the two."

@@ -11,7 +11,18 @@ from numba.extending import intrinsic
 
 from shardstrap.arrays import Floats, Integers
 from shardstrap.simd.jit import compiled
-from shardstrap.simd.lanes import LANES, add, load, multiply, multiply_add, splat, spread, store
+from shardstrap.simd.lanes import (
+    LANES,
+    add,
+    load,
+    maximum,
+    minimum,
+    multiply,
+    multiply_add,
+    splat,
+    spread,
+    store,
+)
 
 # A tile of this many groups, and of about this many points of their curves, is the shape at which
 # a matrix product of so few terms runs fastest, and it stays in the cache until it is searched.
@@ -48,18 +59,6 @@ def project_curves(curves: Floats, spacing: Floats) -> None:
             start = ends[block]
 
 
-def _chooser(comparison: str) -> Any:
-    """The lane-wise minimum ("<") or maximum (">"), in the form that is one instruction."""
-
-    def choose(typing: Any, first: Any, second: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.select(builder.fcmp_ordered(comparison, *arguments), *arguments)
-
-        return first(first, second), generate
-
-    return intrinsic(choose)
-
-
 def _any_above(typing: Any, first: Any, second: Any) -> Any:
     """Whether `first` exceeds `second` in any lane."""
 
@@ -70,7 +69,6 @@ def _any_above(typing: Any, first: Any, second: Any) -> Any:
     return types.boolean(first, second), generate
 
 
-_smaller, _larger = _chooser("<"), _chooser(">")
 _exceeds: Any = intrinsic(_any_above)
 
 
@@ -184,7 +182,7 @@ def _find_decreasing(
         for at in range(group, curves.size, _TILE):
             value = add(load(curves, at, LANES), load(fitted, at, LANES))
             store(curves, at, LANES, value)
-            low = _smaller(multiply_add(previous, splat(-1.0), value), low)
+            low = minimum(multiply_add(previous, splat(-1.0), value), low)
             previous = value
         store(lowest, group, LANES, low)
     count = 0
@@ -223,7 +221,7 @@ def _add_found(
         for point in range(points):
             at = plane + point * LANES
             change = load(scratch, at, LANES)
-            if _exceeds(_larger(change, multiply(change, splat(-1.0))), zero):
+            if _exceeds(maximum(change, multiply(change, splat(-1.0))), zero):
                 for term in range(0, terms, LANES):
                     running = load(product, point * terms + term, LANES)
                     for lane in range(LANES):
@@ -246,7 +244,7 @@ def _correct_lanes(scratch: Floats, spacing: Floats, inverses: Floats) -> None:
     change, floor, ceiling, sums, best = plane, 2 * plane, 3 * plane, 4 * plane, 5 * plane
     low = splat(np.inf)
     for at in range(plane - LANES, -1, -LANES):
-        low = _smaller(load(scratch, at, LANES), low)
+        low = minimum(load(scratch, at, LANES), low)
         store(scratch, floor + at, LANES, low)
         store(scratch, change + at, LANES, splat(0.0))
         store(scratch, best + at, LANES, low)
@@ -255,7 +253,7 @@ def _correct_lanes(scratch: Floats, spacing: Floats, inverses: Floats) -> None:
         at = end * LANES
         value = load(scratch, at, LANES)
         highest, running = (
-            _larger(value, highest),
+            maximum(value, highest),
             multiply_add(value, spread(spacing, end), running),
         )
         store(scratch, ceiling + at, LANES, highest)
@@ -268,10 +266,10 @@ def _correct_lanes(scratch: Floats, spacing: Floats, inverses: Floats) -> None:
             for last in range(end, first - 1, -1):
                 at, inverse = last * LANES, spread(inverses, first * points + last)
                 mean = multiply(add(load(scratch, sums + at, LANES), before), inverse)
-                low = _smaller(mean, low)
-                store(scratch, best + at, LANES, _larger(low, load(scratch, best + at, LANES)))
+                low = minimum(mean, low)
+                store(scratch, best + at, LANES, maximum(low, load(scratch, best + at, LANES)))
             # Held between floor and ceiling, a point that nothing crosses stays exactly as it is.
-            level = _smaller(load(scratch, best + at, LANES), load(scratch, ceiling + at, LANES))
+            level = minimum(load(scratch, best + at, LANES), load(scratch, ceiling + at, LANES))
             moved = multiply_add(load(scratch, at, LANES), splat(-1.0), level)
             store(scratch, change + at, LANES, moved)
             before = multiply(load(scratch, sums + at, LANES), splat(-1.0))
