@@ -121,7 +121,9 @@ class Comparison:
             if rows.any():
                 own = bands[rows] if banded else None
                 reach[rows] = change_reach(now[:, rows], before[:, rows], pairing, level, own)
-        return reach * _widening(frame, now, level) + _noise(frame)
+        reach *= _widening(frame, now, level)
+        reach += _noise(frame)
+        return reach
 
 
 def _noise(table: pd.DataFrame) -> Floats:
