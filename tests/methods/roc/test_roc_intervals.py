@@ -73,3 +73,15 @@ def test_the_curve_has_no_firm_lower_limit_where_no_negative_may_lie_beyond():
     truth = stats.norm.cdf(2 + stats.norm.ppf(curve["fpr"]))
     assert curve["estimate"][0] > truth[0] + 4 * curve["std_error"][0]
     assert (curve["lower"] < truth).all()
+
+
+def test_a_one_sided_limit_at_level_one_half_is_the_median_of_its_beta():
+    frame = loans()
+    options = FIXED | {"inference": "refit", "level": 0.5, "side": "lower"}
+    row = ss.roc(frame, resampling=ss.Resampling(draws=50), **options).tables["curve"].iloc[0]
+    share = row["estimate"]
+    events = min(share * (1 - share) / row["std_error"] ** 2, frame["y"].sum())
+    assert row["lower"] == pytest.approx(
+        stats.beta.median(share * events, (1 - share) * events + 1)
+    )
+    assert row["band_lower"] <= row["lower"]

@@ -108,7 +108,7 @@ def test_nested_models_get_statsmodels_wald_and_likelihood_ratio(model, small, c
     if cluster:  # Of the 40 clusters, some 30 are effective.
         low, high = (stats.f.sf(row["wald"] * (g - 2) / (2 * g), 2, g - 2) for g in (40, 20))
         assert low < row["p_wald"] < high
-    assert any("'small' is nested in 'large'" in n and "(noise, b)" in n for n in result.notes)
+    assert any("'small' is nested in 'large'" in n and "('noise', 'b')" in n for n in result.notes)
 
 
 def test_a_nested_fixed_score_is_refitted_for_the_likelihood_ratio():

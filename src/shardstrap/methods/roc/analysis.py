@@ -17,7 +17,7 @@ from shardstrap.data.profile.first_pass import Profile
 from shardstrap.engine.plan import Workload
 from shardstrap.engine.sample import Sample
 from shardstrap.engine.session import Session
-from shardstrap.errors import DataError, FitError, OptionError
+from shardstrap.errors import FitError, OptionError
 from shardstrap.limits import MAX_ROC_CELLS
 from shardstrap.methods.analysis import Analysis, Preparation
 from shardstrap.methods.roc.evidence import gather_evidence
@@ -156,11 +156,6 @@ class RocAnalysis(Analysis[RocOptions, _Builder]):
         event = builder.outcome.name
         if builder.outcome.kind not in ("number", "boolean") or options.positive is not None:
             event += f" = {level_name(builder.event)}"
-        if sample.clustered and sample.unit_count == 1:
-            raise DataError(
-                f"All rows lie in one cluster of {self.resampling.cluster!r}, so there is no "
-                "sampling variation to measure. Cluster by a finer column, or not at all."
-            )
         segments, training, notes = find_segments(sample, options, event)
         fits = [self._fit(training.of(sample), builder, k) for k in range(len(builder.designs))]
         scores = tuple(

@@ -9,12 +9,9 @@ from shardstrap.engine.replicates import Draws
 from shardstrap.engine.session import Session
 from shardstrap.methods.roc import influence
 from shardstrap.methods.roc.inquiry import ByKind, Inquiry
-from shardstrap.methods.roc.nesting import (
-    AddedTerms,
-    Nesting,
-)
+from shardstrap.methods.roc.nesting import AddedTerms, Nesting
 from shardstrap.methods.roc.options import RocOptions
-from shardstrap.methods.roc.ranking import Ranking
+from shardstrap.methods.roc.ranking import Ranking, Targets
 from shardstrap.methods.roc.scores import Score, segments_behind
 from shardstrap.methods.roc.segments import BOTH, Segment
 
@@ -50,6 +47,7 @@ class Evidence:
 
     scores: tuple[Score, ...]
     training: Segment
+    targets: Targets
     estimates: ByKind
     draws: ByKind
     left_out: Draws | None
@@ -108,6 +106,7 @@ def gather_evidence(
     return Evidence(
         scores=scores,
         training=training,
+        targets=targets,
         estimates=estimates,
         draws=draws,
         left_out=inquiry.leave_out(),

@@ -9,7 +9,6 @@ from scipy import special
 from shardstrap.arrays import Flags, Floats, Integers
 from shardstrap.inference.bands import (
     Side,
-    normal_quantile,
     normal_score,
     standard_errors,
     sup_t_critical_value,
@@ -68,12 +67,10 @@ class Statistics:
 
     def as_shares(self, critical: float, events: Floats | float) -> Limits:
         """Beta limits, for shares whose error shrinks as they near 0 or 1."""
-        widened = t_critical_value(critical, self.dof)
+        normal = critical or 1.0  # It is zero for one side at a level of one half.
+        widening = t_critical_value(normal, self.dof) / normal
         return share_limits(
-            self.estimate,
-            self.std_error * widened / critical,
-            critical,
-            events * (critical / widened) ** 2,
+            self.estimate, self.std_error * widening, critical, events / widening**2
         )
 
     def beyond_harmless(self, bias: Floats) -> Floats:
@@ -129,11 +126,6 @@ def select(
         jackknife = without_noise(jackknife_errors(estimate, own, kind), ROUNDING)
         std_error = np.maximum(spread, jackknife)
     return Statistics(estimate, spread, std_error, dof, draws, conventional)
-
-
-def critical_value(level: float, side: Side = "both") -> float:
-    """The normal critical value of a pointwise interval."""
-    return normal_quantile((1 + level) / 2 if side == "both" else level)
 
 
 def difference_limits(rates: Statistics, limits: Limits) -> Limits:

@@ -11,6 +11,7 @@ from shardstrap.methods.roc.evidence import Evidence
 from shardstrap.methods.roc.options import RocOptions
 from shardstrap.methods.roc.scores import Score
 from shardstrap.methods.roc.segments import BOTH, Segment
+from shardstrap.models.glm.basis import listed
 from shardstrap.models.glm.index import linear_index
 from shardstrap.models.glm.separation import at_limit
 
@@ -103,7 +104,7 @@ def _nested(evidence: Evidence, tables: Tables) -> Iterator[str]:
             )
             yield caution(cause, paired, "Keep one of the two.", what=what)
             continue
-        added = ", ".join(nesting.added[:6]) + (", ..." if len(nesting.added) > 6 else "")
+        added = listed(nesting.added)
         outcome = (
             "cannot be computed, as the terms are too many for the clusters"
             if np.isnan(test.p_wald)
@@ -185,9 +186,9 @@ def _cutoffs(tables: Tables) -> Iterator[str]:
     rates = table["estimate"].to_numpy().reshape(-1, 3)[:, :2]
     idle = 3 * np.flatnonzero((rates == 0).all(axis=1) | (rates == 1).all(axis=1))
     if len(idle):
-        listed = [f"{table['cutoff'][k]:g} for {table['score'][k]!r}" for k in idle[:4]]
+        named = [f"{table['cutoff'][k]:g} for {table['score'][k]!r}" for k in idle[:4]]
         yield (
-            f"Some cutoffs flag every row or none: {', '.join(listed)}"
+            f"Some cutoffs flag every row or none: {', '.join(named)}"
             f"{', ...' if len(idle) > 4 else ''}. A fitted score's cutoffs are probabilities, "
             "and a fixed score's are in its own units: cutoffs={name: [...]} sets them by score."
         )

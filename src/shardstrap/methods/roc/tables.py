@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from shardstrap.arrays import Floats, Integers
-from shardstrap.inference.bands import usable, without_noise
+from shardstrap.inference.bands import pointwise_critical_value, usable, without_noise
 from shardstrap.inference.pvalues import t_p_value
 from shardstrap.methods.roc import intervals
 from shardstrap.methods.roc.evidence import Evidence
@@ -19,7 +19,7 @@ from shardstrap.methods.roc.optimism import ks_optimism
 from shardstrap.methods.roc.options import RocOptions
 from shardstrap.methods.roc.ranking import METRICS
 from shardstrap.methods.roc.segments import BOTH, NEGATIVES, POSITIVES
-from shardstrap.results.tables import Table, audit_table, split
+from shardstrap.results.tables import Table, audit_table, keyed_table, split
 
 Columns = dict[str, Any]
 #: The scores behind a table's rows: one list, or two for differences.
@@ -33,12 +33,8 @@ _FLOOR_POSITIVES = 2.0
 #: that lacks the few badly ranked events has both a high area and too small an error.
 _AREA_EVENTS = 1.5
 _DOMINANCE = ("p_dominance", "p_dominance_recentred", "p_reverse", "p_reverse_recentred")
-
-
-def _table(columns: Columns, draws: Floats | None = None) -> Table:
-    """Pairs of scores and their cutoffs are no product of keys, so every column comes flat."""
-    frame = pd.DataFrame({name: np.copy(values) for name, values in columns.items()}, copy=False)
-    return Table(frame, None if draws is None else np.ascontiguousarray(draws))
+# Pairs of scores and their cutoffs are no product of keys, so the keys come as flat columns too.
+_table = partial(keyed_table, {})
 
 
 class RocTables:
@@ -51,11 +47,10 @@ class RocTables:
         self.segments = np.array([score.segment.name for score in scores], object)
         self.events = np.array([score.segment.classes.effective for score in scores])
         self.dof = np.array([evidence.degrees_of_freedom(score) for score in scores])
-        self.grid = np.array(options.grid, np.float64)
+        self.grid, self.widths = evidence.targets.grid, np.diff(evidence.targets.spans)[:, 0]
         low, high = options.band_range
         self.in_band = (self.grid >= low - 1e-12) & (self.grid <= high + 1e-12)
-        self.critical = intervals.critical_value(options.level)
-        self.summaries = len(evidence.estimates["summary"]) // len(scores)
+        self.critical = pointwise_critical_value(options.level)
         self.critical_values: dict[str, list[float]] = {}
         self.arrays: dict[str, Floats] = {}
 
@@ -107,18 +102,17 @@ class RocTables:
         return select(self.evidence, "summary", dof, *self._positions(subjects, which))
 
     def _positions(self, subjects: Subjects, which: int) -> list[Integers]:
-        return [which % self.summaries + self.summaries * own for own in subjects]
+        summaries = self.evidence.targets.summaries
+        return [which % summaries + summaries * own for own in subjects]
 
     def _error_bound(self, subjects: Subjects, which: int) -> Columns:
         bounds = self.evidence.error_bounds
         own = bounds[np.array(self._positions(subjects, which))].sum(axis=0)
         return {"error_bound": own} if bounds.any() else {}
 
-    def _span(self, area: int) -> tuple[Columns, float]:
-        if not area or self.options.partial_auc is None:
-            return {}, 1.0
-        low, high = self.options.partial_auc
-        return {"fpr_from": low, "fpr_to": high}, high - low
+    def _area_keys(self, subjects: Subjects, area: int) -> Columns:
+        low, high = np.tile(self.evidence.targets.spans[area], (len(subjects[0]), 1)).T
+        return self._keys(subjects) | ({"fpr_from": low, "fpr_to": high} if area else {})
 
     def _summary_limits(
         self, found: Statistics, bias: Any = 0.0, power: float = _AREA_EVENTS
@@ -127,12 +121,12 @@ class RocTables:
         return np.array([lower - found.beyond_harmless(bias), upper])
 
     def _areas(self, each: Subjects, area: int) -> Table:
-        found, (span, width) = self._summary(each, area), self._span(area)
+        found, width = self._summary(each, area), self.widths[area]
         bias = 0.0 if area else self.evidence.optimism
         lower, upper = width * self._summary_limits(found.scaled(1 / width), bias)
         columns = found.columns((lower, upper), 0.0, width)
         columns |= found.conventional(self.critical, 0.0, width) | self._error_bound(each, area)
-        return _table(self._keys(each) | span | columns, found.draws)
+        return _table(self._area_keys(each, area) | columns, found.draws)
 
     def _metrics(self, each: Subjects) -> Table:
         ks, precision = self._summary(each, -2), self._summary(each, -1)
@@ -155,7 +149,7 @@ class RocTables:
 
     def _difference(self, found: Statistics, pairs: Subjects, area: int, tests: Columns) -> Columns:
         first, second = self.evidence.optimism[np.array(pairs)] * (area == 0)
-        bias, width = found.beyond_harmless(first - second), self._span(area)[1]
+        bias, width = found.beyond_harmless(first - second), self.widths[area]
         lower, upper = found.symmetric(self.critical)
         below, above = np.maximum(bias, 0.0), -np.minimum(bias, 0.0)
         # What is left of the estimate once the bias has explained all that it can.
@@ -174,8 +168,8 @@ class RocTables:
 
     def _comparisons(self, pairs: Subjects, area: int, tests: Columns) -> Table:
         found = self._summary(pairs, area)
-        columns = self._span(area)[0] | self._difference(found, pairs, area, tests)
-        return _table(self._keys(pairs) | columns, found.draws)
+        columns = self._difference(found, pairs, area, tests)
+        return _table(self._area_keys(pairs, area) | columns, found.draws)
 
     def _segment_differences(self, pairs: Subjects) -> Table:
         found = self._summary(pairs, 0)
@@ -218,7 +212,7 @@ class RocTables:
         lower, upper = found.as_shares(self.critical, events)
         lower[2::3], upper[2::3] = intervals.difference_limits(found, (lower, upper))
         low = np.tile([0.0, 0.0, -1.0], len(cutoffs))
-        rates = self._keys([owners], 3) | {
+        rates: Columns = self._keys([owners], 3) | {
             "cutoff": cutoffs.repeat(3),
             "rate": RATES * len(cutoffs),
         }
@@ -246,7 +240,7 @@ class RocTables:
         moves = self.grid < 1
         uniform = intervals.band_critical_value(found, floor, self.in_band & moves, level, side)
         self.critical_values.setdefault(name, []).append(uniform)
-        critical, single = intervals.critical_value(level, side), len(scores) == 1
+        critical, single = pointwise_critical_value(level, side), len(scores) == 1
         band = found.symmetric(uniform, np.maximum(found.std_error, floor))
         if single:
             negatives, positives = self.events[scores[0]]
