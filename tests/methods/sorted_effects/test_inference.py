@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import shardstrap as ss
+from shardstrap.methods.sorted_effects.tables import _p_values
 from support.sorted_reference import groups, quantiles, simulate
 
 FRAME = simulate(1500, seed=1)
@@ -164,3 +165,13 @@ def test_a_distribution_band_covers_beyond_a_groups_last_row():
         assert (table.band_lower < table.band_upper).all()
         covered.append(table.eval("band_lower <= value <= band_upper").all())
     assert np.mean(covered) >= 0.8
+
+
+@pytest.mark.parametrize("undefined", [0, 200])
+def test_a_p_value_from_percentiles_leaves_out_the_draws_with_an_empty_group(undefined):
+    known = np.r_[np.full(8, -0.1), np.linspace(0.9, 1.1, 192)]
+    draws = np.r_[known, np.full(undefined, np.nan)][:, None]
+    error = np.array([0.1])
+    columns = {"estimate": np.ones(1), "std_error": error}
+    tests = _p_values(columns, draws, error, np.array([True]), np.inf, [1])
+    assert tests["p_value"] == pytest.approx(2 * (known <= 0).mean())

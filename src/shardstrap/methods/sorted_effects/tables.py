@@ -8,11 +8,7 @@ import numpy as np
 from scipy import special
 
 from shardstrap.arrays import Flags, Floats
-from shardstrap.inference.bands import (
-    column_quantiles,
-    normal_score,
-    studentized,
-)
+from shardstrap.inference.bands import column_quantiles, normal_score, studentized
 from shardstrap.inference.pvalues import bootstrap_p_value, joint_p_values, step_down_p_values
 from shardstrap.methods.sorted_effects.classification import GROUPS, Classifier
 from shardstrap.methods.sorted_effects.evidence import Evidence, part
@@ -120,7 +116,8 @@ def _p_values(
     observed = np.where(error > 0, np.abs(normal_score(studentized(centre, error), dof)), certain)
     observed[np.isnan(centre) | np.isnan(error)] = np.nan
     # Where a percentile took zero into the interval, the test follows the percentiles too.
-    contrary = (draws * np.sign(centre) <= 0).sum(axis=0) / len(draws)
+    known = np.maximum((~np.isnan(draws)).sum(axis=0), 1)
+    contrary = (draws * np.sign(centre) <= 0).sum(axis=0) / known
     weakest = np.where(weakened, -special.ndtri(np.minimum(contrary, 0.5)), np.inf)
     single = np.maximum(bootstrap_p_value(observed, null), 2 * special.ndtr(-weakest))
     observed = np.minimum(observed, weakest)
