@@ -12,7 +12,7 @@ from shardstrap.data.formulas.design import Design
 from shardstrap.engine.sample import Chunk, Sample
 from shardstrap.engine.weights.designs import PEOPLE
 from shardstrap.methods.sorted_effects.classification import TRAITS, Trait
-from shardstrap.methods.sorted_effects.populations import Population
+from shardstrap.methods.sorted_effects.populations import Population, counted_rows
 
 _SPECIMENS = 256
 # A stored column may have been rounded, so a fit this close to its spread counts as exact.
@@ -78,7 +78,7 @@ def _count(chunk: Chunk, masks: Sequence[str | None], columns: list[int], stride
         int(np.count_nonzero(used)),
         float(chunk[PEOPLE][used].sum() if PEOPLE in chunk else used.sum()),
         np.array([0 if m is None else np.count_nonzero(used & chunk[unjudged(m)]) for m in masks]),
-        np.array([absent[used if m is None else used & chunk[m]].sum(axis=0) for m in masks]),
+        np.array([absent[counted_rows(chunk.partition, m)].sum(axis=0) for m in masks]),
         _Specimens(rows.toarray() if sparse.issparse(rows) else rows),
         float(chunk.sampling.sum()),
         np.array([len(sizes), np.log(sizes).sum()]),

@@ -157,7 +157,7 @@ class Classifier:
             counts = inside if counts is None else counts + inside
         if counts is None or weights is None:
             return None
-        traits = chunk[TRAITS] if effects.mask is None else chunk[TRAITS][chunk[effects.mask]]
+        traits = chunk[TRAITS][effects.inside(chunk)]
         # Most rows are in neither group in any replicate.
         members = np.flatnonzero(counts.any(axis=(1, 2)))
         shares = (counts[members] * weights[members, None]).reshape(-1, thresholds.size)

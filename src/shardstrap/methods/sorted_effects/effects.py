@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from shardstrap.arrays import Floats, Integers
+from shardstrap.arrays import Flags, Floats, Integers
 from shardstrap.engine.sample import Chunk
 from shardstrap.methods.sorted_effects.kernels.probability_change import LARGEST_MOVE, logit_change
 from shardstrap.models.choice import OFFSET
@@ -178,6 +178,10 @@ class PopulationEffects:
     effect: Effect
     coefficients: Floats
     mask: str | None
+
+    def inside(self, chunk: Chunk) -> Flags | slice:
+        """An index that picks the population's rows from any array of a chunk."""
+        return slice(None) if self.mask is None else chunk[self.mask]
 
     def rows(self, chunk: Chunk) -> tuple[Rows, Floats]:
         """The population's rows in a chunk, and their (rows, R) weights."""

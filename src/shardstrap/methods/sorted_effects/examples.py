@@ -41,7 +41,7 @@ def mortgage_data() -> pd.DataFrame:
 
 
 def wage_data() -> pd.DataFrame:
-    """The paper's extract of the March 2015 Current Population Profile."""
+    """The paper's extract of the March 2015 Current Population Survey."""
     folder = os.environ.get("SHARDSTRAP_DATA")
     if not folder or not (path := Path(folder) / _WAGE_FILE).is_file():
         raise DataError(

@@ -17,8 +17,9 @@ from shardstrap.engine.sample import Chunk, Sample
 from shardstrap.errors import FitError
 from shardstrap.methods.sorted_effects.counterfactuals import Counterfactuals
 from shardstrap.methods.sorted_effects.effects import CONTRAST, Effect, Rows
-from shardstrap.methods.sorted_effects.populations import Population
+from shardstrap.methods.sorted_effects.populations import Population, counted_rows
 from shardstrap.models.fits import ModelFit
+from shardstrap.models.glm.basis import listed
 from shardstrap.models.glm.separation import at_limit
 
 _TOLERANCE = 1e-7
@@ -105,8 +106,8 @@ def identified(
             dropped = np.array(counterfactuals.design.terms)[~fit.kept].tolist()
             raise FitError(
                 f"The data cannot identify {subject}, because these columns are collinear with "
-                f"earlier ones: {', '.join(dropped[:8])}{', ...' if len(dropped) > 8 else ''}. "
-                "Remove the terms that duplicate the treatment, or that it never varies within."
+                f"earlier ones: {listed(dropped)}. Remove the terms that duplicate the "
+                "treatment, or that it never varies within."
             )
         if lost:
             notes.append(
@@ -171,22 +172,17 @@ def _absolute_sums(chunk: Chunk) -> Floats:
     return np.asarray(abs(chunk["x"]).sum(axis=0))
 
 
-def _inside(chunk: Chunk, mask: str | None) -> Flags:
-    weighted = chunk.sampling > 0
-    return weighted if mask is None else weighted & chunk[mask]
-
-
 def _count(chunk: Chunk, check: Identification, masks: Sequence[str | None]) -> Integers:
     """For each population: its rows, the unidentified, and those of each ordinary prediction."""
     rows = chunk.partition.arrays
     kinds = np.array([np.ones(chunk.rows, bool), check.unidentified(rows), *check.ordinary(rows)])
-    return np.array([(kinds & _inside(chunk, mask)).sum(axis=1) for mask in masks])
+    return np.array([(kinds & counted_rows(chunk.partition, mask)).sum(axis=1) for mask in masks])
 
 
 def _any_lost(
     chunk: Chunk, checks: Mapping[int, Identification], masks: Sequence[str | None], every_row: bool
 ) -> Flags:
-    inside = np.any([_inside(chunk, mask) for mask in masks], axis=0)
+    inside = np.any([counted_rows(chunk.partition, mask) for mask in masks], axis=0)
     lost = np.zeros(chunk.weights.shape[1], dtype=bool)
     for r, check in checks.items():
         needed = inside if every_row else inside & (chunk.weights[:, r] > 0)

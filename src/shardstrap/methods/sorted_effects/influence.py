@@ -96,7 +96,7 @@ def _add(
         rows, weights = each.rows(chunk)
         if not len(weights):
             continue
-        inside = slice(None) if each.mask is None else chunk[each.mask]
+        inside = each.inside(chunk)
         own, weights, edges = slots[inside], weights[:, 0], read_only(above(population.quantiles))
         low, high = population.quantiles[list(tails)] + population.slack
         members = np.zeros((2, len(own)))
@@ -140,7 +140,7 @@ def _window_sums(
     rows, weights = effects.rows(chunk)
     if not len(weights):
         return None
-    traits = chunk[TRAITS] if effects.mask is None else chunk[TRAITS][chunk[effects.mask]]
+    traits = chunk[TRAITS][effects.inside(chunk)]
     totals = np.zeros(classifier.size)
     gradients = np.zeros((classifier.size, *effects.coefficients.shape[:2]))
     for tau, (coefficients, values) in enumerate(effects.by_tau(rows)):

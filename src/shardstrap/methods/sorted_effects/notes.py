@@ -7,7 +7,7 @@ import pandas as pd
 
 from shardstrap.arrays import Floats
 from shardstrap.engine.weights.resampling import Resampling
-from shardstrap.inference.bands import normal_quantile, standard_errors
+from shardstrap.inference.bands import pointwise_critical_value, standard_errors
 from shardstrap.inference.cautions import caution
 from shardstrap.methods.sorted_effects.census import Census
 from shardstrap.methods.sorted_effects.classification import GROUPS
@@ -105,7 +105,7 @@ def _spread(
     estimate, error = curve["estimate"].to_numpy(), curve["std_error"].to_numpy()
     if not _rises(estimate).any():
         return
-    unclear = _spread_is_unclear(estimate, draws, normal_quantile((1 + level) / 2))
+    unclear = _spread_is_unclear(estimate, draws, pointwise_critical_value(level))
     # Variances add: a replicate's exceeds the estimate's by the share that noise contributes. So
     # the truth is sqrt(1 - share) times as wide as the estimate, and the draws sqrt(1 + share).
     added = np.nanmean(draws.var(axis=1)) - estimate.var() if noise is None else noise

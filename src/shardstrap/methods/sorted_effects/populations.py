@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from shardstrap.arrays import Floats
+from shardstrap.arrays import Flags, Floats
+from shardstrap.engine.partitions.partition import Partition
 from shardstrap.methods.sorted_effects.classification import Classifier
 
 
@@ -40,3 +41,9 @@ class Population:
     def where(self) -> str:
         """The words that a message adds when there are several."""
         return "" if self.name is None else f" in {self.phrase}"
+
+
+def counted_rows(partition: Partition, mask: str | None) -> Flags:
+    """(rows,) whether each row has a sampling weight and is in the population with this mask."""
+    weighted = partition.sampling > 0
+    return weighted if mask is None else weighted & partition[mask]

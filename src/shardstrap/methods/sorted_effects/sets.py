@@ -21,17 +21,13 @@ from shardstrap.engine.executors.interrupt import check_interrupt
 from shardstrap.engine.partitions.partition import Partition
 from shardstrap.engine.sample import WHOLE, Chunk, Sample
 from shardstrap.engine.session import Session
-from shardstrap.inference.bands import (
-    normal_quantile,
-    t_critical_value,
-    without_noise,
-)
+from shardstrap.inference.bands import normal_quantile, t_critical_value, without_noise
 from shardstrap.methods.sorted_effects.classification import GROUPS, TRAITS
 from shardstrap.methods.sorted_effects.effects import Effect, Rows
 from shardstrap.methods.sorted_effects.evidence import Evidence, part
 from shardstrap.methods.sorted_effects.kernels.row_spread import gap_spread
 from shardstrap.methods.sorted_effects.notes import outer_set_notes
-from shardstrap.methods.sorted_effects.populations import Population
+from shardstrap.methods.sorted_effects.populations import Population, counted_rows
 from shardstrap.results.result import Result
 from shardstrap.results.tables import Table, keyed_table, stacked
 from shardstrap.storage import Location
@@ -72,8 +68,6 @@ class Boundary:
         (2,) and (2, B).
     scales
         (B,) what each draw's gaps are multiplied by.
-    slack
-        Gaps and spreads up to this size are rounding error.
     critical
         (group, inner or outer), once known.
     """
@@ -82,7 +76,6 @@ class Boundary:
     thresholds: Floats
     draws: Floats
     scales: Floats
-    slack: float
     critical: Floats | None = None
 
 
@@ -130,22 +123,20 @@ class ConfidenceSets:
         return max(_CELLS // self.draws.shape[2], 16)
 
     def _select(self, partition: Partition, population: Population) -> tuple[Indices, Rows]:
-        inside = partition.sampling > 0
-        chosen = np.flatnonzero(
-            inside if population.mask is None else inside & partition[population.mask]
-        )
+        chosen = np.flatnonzero(counted_rows(partition, population.mask))
         return chosen, {name: partition[name][chosen] for name in self.effect.arrays}
 
     def _gaps(
         self, rows: Rows, estimates: Floats, boundary: Boundary
     ) -> Iterator[tuple[int, Floats, Floats, Floats]]:
         """For each tau and group: the group, (rows, B) effects, and (rows,) gaps and errors."""
+        slack = boundary.population.slack
         for tau, coefficients in enumerate(self.draws):
             check_interrupt()
             values = self.effect.values(rows, coefficients)
             for group, cuts in enumerate(boundary.draws):
-                gap = without_noise(estimates[:, tau] - boundary.thresholds[group], boundary.slack)
-                error = without_noise(gap_spread(values, cuts, boundary.scales), boundary.slack)
+                gap = without_noise(estimates[:, tau] - boundary.thresholds[group], slack)
+                error = without_noise(gap_spread(values, cuts, boundary.scales), slack)
                 yield group, values, gap, error
 
     def _extremes(self, chunk: Chunk, boundaries: Sequence[Boundary]) -> tuple[Extremes, ...]:
@@ -255,7 +246,7 @@ def _boundary(evidence: Evidence, k: int) -> Boundary:
     spreads, scales = draws[1] - draws[0], np.ones(draws.shape[1])
     if not statistic.effect.linear and spreads.min() > 0 and thresholds[1] > thresholds[0]:
         scales = (thresholds[1] - thresholds[0]) / spreads
-    return Boundary(population, thresholds, draws, scales, population.slack)
+    return Boundary(population, thresholds, draws, scales)
 
 
 def _widened(critical: Floats, evidence: Evidence, k: int) -> Floats:

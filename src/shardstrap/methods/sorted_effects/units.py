@@ -182,7 +182,7 @@ def _with_groups(
     """The loadings, then each row's part in a mean over each population's two groups."""
     members = np.zeros((chunk.rows, len(tails), 2))
     for k, (effects, (low, high)) in enumerate(tails):
-        rows = slice(None) if effects.mask is None else chunk[effects.mask]
+        rows = effects.inside(chunk)
         for values, _ in effects.slabs(chunk):
             members[rows, k] += np.c_[(values <= low).sum(axis=1), (values > high).sum(axis=1)]
     return np.hstack([loadings(chunk), members.reshape(chunk.rows, -1)])
