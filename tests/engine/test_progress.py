@@ -3,6 +3,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
+from jupyter_client.manager import run_kernel
 
 from shardstrap.engine import progress as module
 from shardstrap.engine.progress import progress
@@ -57,3 +58,29 @@ def test_the_bar_moves_inside_a_block_and_never_passes_its_end(monkeypatch):
     count.advance(32)
     now += 200
     assert count.position() == 48
+
+
+CELL = """
+import time
+import shardstrap.engine.progress as module
+
+readings, position = [], module._Count.position
+module._Count.position = lambda count: readings.append(0) or position(count)
+with module.progress("Draws", 100, 20) as advance:
+    advance(30)
+    while len(readings) < 6:
+        time.sleep(0.05)
+"""
+
+
+def test_a_notebook_gets_one_bar_that_is_updated_in_place_and_then_cleared(tmp_path, monkeypatch):
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    messages = []
+    with run_kernel(startup_timeout=120) as kernel:
+        kernel.execute_interactive(CELL, output_hook=messages.append, timeout=120)
+    first, *updates = (m for m in messages if m["msg_type"] not in ("status", "execute_input"))
+    assert first["msg_type"] == "display_data"
+    assert "<progress" in first["content"]["data"]["text/html"]
+    assert {update["msg_type"] for update in updates} == {"update_display_data"}
+    assert "Draws 50/100" in updates[0]["content"]["data"]["text/plain"]
+    assert not any(updates[-1]["content"]["data"].values())

@@ -1,5 +1,6 @@
-"""Progress on standard error: a bar on a terminal or in a notebook, a rare line in a log."""
+"""Progress: a bar on a terminal or in a notebook, and a rare line in a log."""
 
+import html
 import sys
 import threading
 import time
@@ -63,10 +64,35 @@ def _draw_bar(label: str, count: _Count, finished: threading.Event) -> None:
             bar.update(line, completed=count.position(), done=count.done, left=count.time_left())
 
 
+def _display_bar(label: str, count: _Count, finished: threading.Event) -> None:
+    """One notebook output that is updated in place. Rich's bar would need ipywidgets there."""
+    if finished.wait(_BAR_AFTER_SECONDS):
+        return
+
+    def bar() -> dict[str, str]:
+        text = f"{count.done:,}/{count.total:,} {count.time_left()}"
+        meter = f'<progress value="{count.position():.1f}" max="{count.total}"></progress>'
+        return {
+            "text/plain": f"{label} {text}",
+            "text/html": f"{html.escape(label)} {meter} {text}",
+        }
+
+    output = sys.modules["IPython.display"].display(bar(), raw=True, display_id=True)
+    while not finished.wait(0.25):
+        output.update(bar(), raw=True)
+    output.update({"text/plain": "", "text/html": ""}, raw=True)
+
+
 def _write_lines(label: str, count: _Count, finished: threading.Event) -> None:
     while not finished.wait(_LOG_EVERY_SECONDS):
         line = f"{label}: {count.done:,} of {count.total:,}, {count.time_left()}"
         print(line.rstrip(", "), file=sys.stderr, flush=True)
+
+
+def _showing() -> Callable[[str, _Count, threading.Event], None]:
+    if "IPython.display" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel"):
+        return _display_bar
+    return _draw_bar if sys.stderr is not None and sys.stderr.isatty() else _write_lines
 
 
 @contextmanager
@@ -82,10 +108,7 @@ def progress(
         yield lambda count: None
         return
     count, finished = _Count(total, done, under_way, pace), threading.Event()
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    display = threading.Thread(
-        target=_draw_bar if watched else _write_lines, args=(label, count, finished), daemon=True
-    )
+    display = threading.Thread(target=_showing(), args=(label, count, finished), daemon=True)
     display.start()
     try:
         yield count.advance
