@@ -80,7 +80,7 @@ class Options(BaseModel):
             # A union reports once for each of its members; the first is enough.
             problems: dict[object, str] = {}
             for detail in error.errors():
-                problems.setdefault(detail["loc"][:1], cls._explain(dict(detail)))
+                problems.setdefault(detail["loc"][:1], cls._explain(dict(detail), values))
             raise OptionError("\n".join(problems.values())) from None
 
     def at_default(self) -> set[str]:
@@ -93,7 +93,7 @@ class Options(BaseModel):
         }
 
     @classmethod
-    def _explain(cls, detail: dict[str, Any]) -> str:
+    def _explain(cls, detail: dict[str, Any], values: dict[str, Any]) -> str:
         name = str(detail["loc"][0]) if detail["loc"] else ""
         cause = detail.get("ctx", {}).get("error")
         if isinstance(cause, ShardstrapError) or (cause is not None and not name):
@@ -105,8 +105,10 @@ class Options(BaseModel):
             return f"There is no option {name!r}.{hint}"
         if detail["type"] == "missing":
             return f"The option {name!r} is missing, or lacks a part. Add it."
-        given = repr(detail["input"])
-        given = given if len(given) <= 60 and "\n" not in given else type(detail["input"]).__name__
+        if isinstance(values.get(name), pd.Series) and detail["type"] == "string_type":
+            return f"The option {name!r} cannot be a Series. Give the name of a column of the data."
+        given, kind = repr(detail["input"]), type(values.get(name, detail["input"])).__name__
+        given = given if len(given) <= 60 and "\n" not in given else f"this {kind}"
         reason = str(cause or detail["msg"].replace("Input should", "it should")).rstrip(".")
         hint = ""
         if detail["type"] == "literal_error":

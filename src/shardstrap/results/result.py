@@ -67,13 +67,13 @@ class Result(Findings):
         """A table, by default the headline one, in Markdown."""
         from shardstrap.results.markup import table_markdown
 
-        return table_markdown(self._table(table))
+        return _Shown(table_markdown(self._table(table)))
 
     def to_latex(self, table: str | None = None) -> str:
         """A table, by default the headline one, in LaTeX."""
         from shardstrap.results.markup import table_latex
 
-        return table_latex(self._table(table))
+        return _Shown(table_latex(self._table(table)))
 
     def save(
         self, folder: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
