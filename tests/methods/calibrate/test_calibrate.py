@@ -101,6 +101,8 @@ def test_clusters_are_drawn_whole_within_strata_and_count_twice_if_drawn_twice(f
 def test_a_finite_population_is_sampled_without_replacement(frame):
     assert draw(frame, strata="s", fpc="N").id.value_counts().max() == 2
     assert draw(frame.assign(N=120), strata="s", fpc="N").id.tolist() == frame.id.tolist()
+    nearly_all = draw(frame.assign(N=130), strata="s", fpc="N")
+    assert nearly_all.id.nunique() < len(frame) and set(nearly_all.N) == {240}
 
 
 def test_individuals_are_drawn_within_their_groups_and_people_among_counts(frame):

@@ -99,7 +99,9 @@ class Population:
         if fpc is None:
             return [(units, 0) for units in members]
         sizes = self.frame[fpc].to_numpy(np.float64)[firsts]
-        return [(u, round(min(sizes[u[0]] / len(u), _MOST_COPIES))) for u in members]
+        ratios = [min(sizes[units[0]] / len(units), _MOST_COPIES) for units in members]
+        # One copy would make a census of a stratum that has sampling error.
+        return [(u, max(round(r), 1 + (r > 1))) for u, r in zip(members, ratios, strict=True)]
 
     def _draw_units(self, random: Random) -> tuple[Integers, Integers]:
         """How often each unit is drawn, and the size of the population that it is drawn from."""
