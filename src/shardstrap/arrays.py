@@ -21,3 +21,8 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
 def frozen_floats(array: Any) -> Floats:
     """A read-only, C-ordered float64 view or copy: the one kind that kernels are compiled for."""
     return read_only(np.ascontiguousarray(array, np.float64))
+
+
+def dense(matrix: Any) -> NDArray[Any]:
+    """A sparse matrix as an array. An array is returned as it is."""
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)

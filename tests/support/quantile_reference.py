@@ -4,6 +4,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from shardstrap.engine.sample import resident_sample
+from shardstrap.models.quantile_regression import fit_quantile_process
+
 KINDS = ["smooth", "rounded", "discrete", "mass point", "rare levels", "interacted", "heavy tails"]
 
 
@@ -54,3 +57,12 @@ def awkward_problem(kind, n, seed):
         x = np.column_stack([one, rng.standard_cauchy((n, 2))])
         y = x[:, 1] + rng.standard_cauchy(n)
     return x, y
+
+
+def solve_quantiles(x, y, weights, taus):
+    """Our own solver on arrays: the (p, T) coefficients."""
+    x = sparse.csr_array(x, dtype=float) if sparse.issparse(x) else np.asarray(x, float)
+    sampling = np.ones(x.shape[0]) if weights is None else np.asarray(weights) / np.max(weights)
+    sample = resident_sample({"x": x, "y": np.asarray(y, float)}, sampling=sampling)
+    terms = [f"x[:, {column}]" for column in range(x.shape[1])]
+    return fit_quantile_process(sample, taus, terms=terms).coefficients

@@ -7,6 +7,7 @@ from typing import Any
 from shardstrap.engine.compute import Compute, format_bytes
 from shardstrap.engine.sample import KEPT_CELLS
 from shardstrap.errors import PlanError
+from shardstrap.phrases import counted
 
 #: The engine's own bytes in a prepared row: its unit and its sampling weight.
 ROW_OVERHEAD = 16
@@ -153,7 +154,7 @@ class Plan:
         lines = [
             ("rows", f"{self.rows:,} ({format_bytes(self.prepared_bytes)} prepared)"),
             ("layout", layout),
-            ("executor", f"{self.executor}, {self.workers:,} worker{'s' * (self.workers > 1)}"),
+            ("executor", f"{self.executor}, {counted(self.workers, 'worker')}"),
             ("shards", shards if self.draws else "none"),
             *(
                 (s.name, f"{s.count:,} in {ceil(s.count / s.block):,} shards. {s.note}".strip())

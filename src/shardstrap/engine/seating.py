@@ -139,6 +139,7 @@ def design_needs(needs: Needs, resampling: Resampling, available: Sequence[str])
         needs,
         cluster=resampling.first_cluster,
         weights=needs.weights or resampling.counts,
+        counts=resampling.counts,
         numeric=(*needs.numeric, *filter(None, numeric)),
         identifiers=(
             *needs.identifiers,

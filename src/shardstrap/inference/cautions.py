@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+from shardstrap.phrases import joined
+
 
 class Caution(str):
     """A note that also goes into `Result.cautions`. Changing its text gives a plain note."""
@@ -21,8 +23,7 @@ def caution(cause: str, tables: Sequence[str], remedy: str, *, what: str = "inte
     what
         What is in doubt in them, such as "bands" or "p-values".
     """
-    names = [repr(name) for name in tables] or ["any table"]
-    where = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    where = joined([repr(name) for name in tables] or ["any table"])
     return Caution(f"{cause} Do not rely on the {what} in {where}. {remedy}")
 
 

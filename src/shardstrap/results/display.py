@@ -5,9 +5,9 @@ from __future__ import annotations
 import html
 from typing import TYPE_CHECKING
 
+from shardstrap.phrases import counted
 from shardstrap.results.excerpts import main_tables
 from shardstrap.results.markup import TEXT_WIDTH, one_line, table_html, table_text, wrap
-from shardstrap.results.rounding import counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,7 +80,7 @@ def summary_html(result: Findings) -> str:
         caption = html.escape(_caption(result, name, rows))
         parts.append(f"<details{state}><summary>{caption}</summary>{table_html(rows)}</details>")
     if plain := plain_notes(result):
-        parts.append(f"<ul>{''.join(f'<li>{html.escape(n)}</li>' for n in plain)}</ul>")
+        parts.append(f"<p>Notes</p><ul>{''.join(f'<li>{html.escape(n)}</li>' for n in plain)}</ul>")
     # The classes stop a notebook's MathJax from reading two dollar signs as a formula.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

@@ -40,11 +40,6 @@ def text_table(frame: pd.DataFrame) -> TextTable:
     return TextTable([str(name) for name in frame.columns], rows, numeric)
 
 
-def counted(count: int, one: str, many: str = "") -> str:
-    """Return a count with its noun: "1 check", "2 checks"."""
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
-
-
 def number_text(value: float | None, digits: int = 4) -> str:
     """Return one number with about ``digits`` significant digits and thousands separators."""
     if value is None or math.isnan(value):

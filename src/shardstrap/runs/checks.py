@@ -12,8 +12,9 @@ import pandas as pd
 from shardstrap.arrays import Flags, Floats
 from shardstrap.data.formulas.filters import Filter
 from shardstrap.errors import OptionError, ShardstrapError, suggestion
+from shardstrap.phrases import counted
 from shardstrap.results.excerpts import numbers
-from shardstrap.results.rounding import counted, number_text
+from shardstrap.results.rounding import number_text
 from shardstrap.runs.changes import Comparison
 from shardstrap.runs.health import DATA_COLUMNS, DATA_TABLE
 from shardstrap.runs.manifest import Status

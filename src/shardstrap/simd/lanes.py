@@ -15,7 +15,6 @@ from numba.extending import intrinsic, models, register_model
 LANES = 8
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_MASK = ir.VectorType(ir.IntType(1), LANES)
 _INT32 = ir.IntType(32)
 _ALIGNMENT = _INT32(8)
 

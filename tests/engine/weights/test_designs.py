@@ -103,6 +103,8 @@ def test_a_stratum_of_one_unit_is_an_error_until_it_is_settled(survey):
     run = partial(totals, frame, weights="w", strata="s")
     with pytest.raises(ss.DataError, match=r"stratum 'lonely' has only one row.*single_unit"):
         run()
+    with pytest.raises(ss.DataError, match="no other stratum"):
+        totals(survey.assign(s="a", c=1), strata="s", cluster="c", single_unit="merge")
     certain, merged = run(single_unit="certainty"), run(single_unit="merge")
     assert error(certain) == pytest.approx(textbook_error(survey.drop(5), "id"), rel=0.06)
     pooled = frame.assign(s=frame.s.replace("lonely", "c"))
@@ -140,6 +142,21 @@ def test_a_row_of_counts_gets_the_sum_of_its_peoples_weights(people):
     assert result.arrays["dof"] == pytest.approx(people + 2)
     with pytest.raises(ss.DataError, match=r"cannot be 0\.5"):
         totals(frame.assign(n=0.5), counts="n")
+
+
+@pytest.mark.parametrize("cluster", [None, "id"])
+def test_a_count_of_zero_deletes_a_row_that_has_a_sampling_weight(cluster):
+    rng, n = np.random.default_rng(0), 400
+    frame = pd.DataFrame({"x": rng.normal(3, size=n), "w": rng.uniform(1, 2, n), "id": range(n)})
+    frame["n"] = rng.integers(0, 4, n)
+    resampling = ss.Resampling(2000, counts="n", cluster=cluster)
+    result = ss.estimate(frame, "total(x)", weights="w", resampling=resampling)
+    kept = frame[frame.n > 0]
+    units = kept.x * kept.w * kept.n if cluster else np.repeat(kept.x * kept.w, kept.n)
+    row = result.tables["estimates"].iloc[0]
+    assert result.n == len(kept)
+    assert row.estimate == pytest.approx(units.sum())
+    assert row.std_error == pytest.approx(np.sqrt(len(units)) * units.std(), rel=0.06)
 
 
 def test_crossed_clusters_add_both_variances(survey):

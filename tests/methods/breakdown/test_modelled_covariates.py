@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import shardstrap as ss
 from shardstrap.methods.breakdown.modelled import QUANTILE_STEPS
-from shardstrap.models.quantile_regression import solve_quantiles
 from support.breakdown_reference import SIDES, assert_same_results, column, run
+from support.quantile_reference import solve_quantiles
 
 C = [0, 0.07, 0.3, 0.6, 1]
 

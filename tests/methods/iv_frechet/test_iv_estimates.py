@@ -303,3 +303,13 @@ def test_a_regressor_that_instruments_itself_gives_frechet_regression():
         own, fit(frame, endog=[], instruments=[], exog=["x", "control"]), ["coefficients"]
     )
     assert diagnostic(own, "first_stage_f_effective", "x") == np.inf
+
+
+def test_the_finding_names_each_level_of_a_treatment():
+    rng = np.random.default_rng(0)
+    groups = pd.DataFrame({"arm": np.tile(["control", "placebo", "real"], 40)})
+    groups["median"] = 5.0 * (groups.arm == "real") + rng.normal(size=120)
+    sentence = ss.iv_frechet(groups, quantile_columns={0.5: "median"}, exog="arm").sentence()
+    placebo, real = sentence.split("The coefficient of ")[1:]
+    assert "placebo" in placebo and "includes zero" in placebo
+    assert "real" in real and "excludes zero" in real

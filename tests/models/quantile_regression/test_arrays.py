@@ -5,8 +5,14 @@ from scipy.optimize import linprog
 
 from shardstrap.errors import DataError, FitError, OptionError
 from shardstrap.limits import MAX_QUANTILE_COLUMNS
-from shardstrap.models.quantile_regression import solve_grouped_quantiles, solve_quantiles
-from support.quantile_reference import KINDS, awkward_problem, check_loss, least_loss
+from shardstrap.models.quantile_regression import solve_grouped_quantiles
+from support.quantile_reference import (
+    KINDS,
+    awkward_problem,
+    check_loss,
+    least_loss,
+    solve_quantiles,
+)
 
 TAUS = np.array([0.001, 0.1, 0.25, 0.5, 0.52, 0.75, 0.999])
 
@@ -172,7 +178,6 @@ def test_groups_are_solved_apart_whatever_their_size(monkeypatch):
             assert np.isnan(fit).all()
 
 
-@both_solvers
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
@@ -185,15 +190,14 @@ def test_groups_are_solved_apart_whatever_their_size(monkeypatch):
         ({"x": np.ones((3, MAX_QUANTILE_COLUMNS + 1))}, FitError, "the limit is"),
     ],
 )
-def test_bad_input_is_named(solve, change, error, message):
+def test_bad_input_is_named(change, error, message):
+    problem = {"x": np.ones((3, 1)), "y": [1, 2, 3], "weights": None, "taus": [0.5]}
     with pytest.raises(error, match=message):
-        solve(**{"x": np.ones((3, 1)), "y": [1, 2, 3], "weights": None, "taus": [0.5], **change})
+        solve_grouped_quantiles(**problem | change, starts=[0, 3])
 
 
-def test_no_weight_and_bad_group_bounds_are_named():
+def test_bad_group_bounds_are_named():
     x, y = np.ones((3, 1)), [1, 2, 3]
-    with pytest.raises(DataError, match="Every weight is zero"):
-        solve_quantiles(x, y, [0, 0, 0], [0.5])
     for starts in [0, 2], [1, 3], [0, 2, 1, 3], []:
         with pytest.raises(DataError, match="starts must rise from 0"):
             solve_grouped_quantiles(x, y, None, starts, [0.5])

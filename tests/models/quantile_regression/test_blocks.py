@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from shardstrap.models.quantile_regression import solve_quantiles
 from shardstrap.models.quantile_regression.blocks import find_blocks
-from support.quantile_reference import check_loss, dummies, least_loss
+from support.quantile_reference import check_loss, dummies, least_loss, solve_quantiles
 
 N = 600
 

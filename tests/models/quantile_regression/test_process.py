@@ -12,9 +12,14 @@ from shardstrap.models.quantile_regression import (
     bands,
     fit_quantile_process,
     quantile_cost,
+)
+from support.quantile_reference import (
+    KINDS,
+    awkward_problem,
+    check_loss,
+    least_loss,
     solve_quantiles,
 )
-from support.quantile_reference import KINDS, awkward_problem, check_loss, least_loss
 from support.samples import sample_of, split, weights_of
 
 TAUS = np.array([0.01, 0.25, 0.5, 0.52, 0.9])

@@ -28,7 +28,8 @@ class Needs:
     """The columns, formulas and filters of one analysis.
 
     A missing value in a column of `formulas`, `numeric`, `labels`, `identifiers`, `columns`,
-    `expressions`, `weights` or `cluster` drops the row, and so does a weight of zero.
+    `expressions`, `weights` or `cluster` drops the row, and so does a zero in `weights` or
+    `counts`. The counts must be among `numeric` too.
 
     Attributes
     ----------
@@ -65,6 +66,7 @@ class Needs:
     as_given: bool = False
     absorbed: bool = False
     offsets: bool = False
+    counts: str | None = None
 
     def __post_init__(self) -> None:
         for field in _LISTS:

@@ -17,6 +17,7 @@ from typing import Any
 
 from shardstrap import limits
 from shardstrap.errors import OptionError
+from shardstrap.phrases import counted
 
 NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.\u0300-\u036f]*"
 STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -303,7 +304,7 @@ class _Translator:
         if name in ROW_FUNCTIONS:
             count = ROW_FUNCTIONS[name]
             if tree.keywords or len(tree.args) != count:
-                raise self.refuse(f"{written}() takes {count} unnamed argument{'s' * (count > 1)}.")
+                raise self.refuse(f"{written}() takes {counted(count, 'unnamed argument')}.")
             args = tuple(self.translate(arg, depth) for arg in tree.args)
             return args[0] if name == "I" else Node(name, args)
         if name not in TERM_FUNCTIONS:

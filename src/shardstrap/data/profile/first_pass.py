@@ -30,7 +30,6 @@ from shardstrap.data.profile.notes import (
     identifier_notes,
     label_notes,
     loss_notes,
-    rows_text,
     why_empty,
 )
 from shardstrap.data.profile.numbering import Numbering
@@ -42,6 +41,7 @@ from shardstrap.data.reading.base import Mapper
 from shardstrap.data.reading.segments import Segment, SplitInsideQuotes
 from shardstrap.data.reading.source import Source
 from shardstrap.errors import DataError
+from shardstrap.phrases import counted
 
 __all__ = ["Profile", "SourcePartition", "profile"]
 
@@ -141,9 +141,10 @@ def profile(
     losses = reduce(operator.add, (s.losses for s in scan.summaries), Losses(0, 0, 0, Counter()))
     numbered = sum(summary.numbered for summary in scan.summaries)
     if numbered and not n:
+        also = "" if needs.counts in (None, needs.weights) else f" or the count {needs.counts!r}"
         raise DataError(
-            f"The weights column {needs.weights!r} is zero in all {rows_text(numbered)}. "
-            "Some must be positive."
+            f"The weights column {needs.weights!r}{also} is zero in all "
+            f"{counted(numbered, 'row')}. Some must be positive."
         )
     if not n:
         skipped = any(segment.skipped for segment in segments)
@@ -246,7 +247,7 @@ def _check_columns(
     for (name, fault), count in sorted(faults.items()):
         subject = "The weights column" if name == questions.weights else "Column"
         raise DataError(
-            f"{subject} {name!r} is {fault} in {rows_text(count)}. "
+            f"{subject} {name!r} is {fault} in {counted(count, 'row')}. "
             "Correct the data, or leave such rows out with `where`."
         )
     for name, most in questions.collected.items():

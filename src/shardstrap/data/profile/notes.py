@@ -19,12 +19,9 @@ from shardstrap.data.formulas.values import WIDE
 from shardstrap.data.profile.selection import Losses
 from shardstrap.data.profile.summaries import column_node
 from shardstrap.data.reading.evidence import Evidence
+from shardstrap.phrases import counted
 
 _MOST_LABELS_COMPARED = 100_000
-
-
-def rows_text(count: int) -> str:
-    return f"{count:,} row{'s' * (count != 1)}"
 
 
 def _by_column(losses: Losses) -> str:
@@ -36,13 +33,13 @@ def loss_notes(needs: Needs, losses: Losses, n: int) -> list[str]:
     notes = []
     if losses.undecided:
         notes.append(
-            f"Left out {rows_text(losses.undecided)} in which a missing value hides whether "
+            f"Left out {counted(losses.undecided, 'row')} in which a missing value hides whether "
             f"{excerpt(needs.where or '')} holds."
         )
     if losses.incomplete:
         notes.append(
-            f"Dropped {losses.incomplete:,} of {rows_text(n + losses.incomplete)} for missing or "
-            f"undefined values: {_by_column(losses)}."
+            f"Dropped {losses.incomplete:,} of {counted(n + losses.incomplete, 'row')} for "
+            f"missing or undefined values: {_by_column(losses)}."
         )
     return notes
 

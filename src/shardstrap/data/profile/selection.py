@@ -105,11 +105,12 @@ class Selection:
         return Kept(rows, numbered, Losses(filtered, undecided, passed - len(rows), +lost))
 
     def _weighted(self, frame: Arrays) -> Flags:
-        """Which rows have any weight but zero. One that is no number is refused later."""
-        weights = None if self.needs.weights is None else column_values(frame, self.needs.weights)
-        if weights is None or kind_of(weights) != "number":
-            return np.ones(len(frame), dtype=bool)
-        return np.asarray(weights != 0)
+        """Which rows have no weight or count of zero. One that is no number is refused later."""
+        weighted = np.ones(len(frame), dtype=bool)
+        for name in {self.needs.weights, self.needs.counts}:
+            if name is not None and kind_of(values := column_values(frame, name)) == "number":
+                weighted &= np.asarray(values != 0)
+        return weighted
 
 
 def _take(frame: Arrays, keep: Flags) -> Arrays:

@@ -13,6 +13,7 @@ from shardstrap.data.formulas.needs import Role
 from shardstrap.data.formulas.text import TEXT
 from shardstrap.data.reading.cells import Cells
 from shardstrap.data.reading.evidence import WORDS_KEPT, Evidence
+from shardstrap.phrases import counted
 
 Type = Literal["integer", "float", "boolean", "date", "text"]
 Locate = Callable[[int], str]
@@ -103,7 +104,7 @@ def objection(name: str, evidence: Evidence, role: Role, locate: Locate) -> str 
     usual, classes = strays
     found, cell = _first(evidence, classes, locate)
     count = evidence.count(*classes)
-    values = f"{count:,} value{'s' * (count > 1)}"
+    values = counted(count, "value")
     labels = "" if role == "number" else " If the column holds labels, list it in data.text."
     if usual == "numeric" and found == "ambiguous":
         return (

@@ -35,6 +35,7 @@ from shardstrap.data.reading.segments import RawChunk, Segment, SplitInsideQuote
 from shardstrap.data.reading.stores.data_file import DataFile
 from shardstrap.data.reading.tables import FOOTER_SEARCH, refuse_total, text_widths
 from shardstrap.errors import DataError
+from shardstrap.phrases import counted
 
 SAMPLE_BYTES = 2**18
 _BLOCK_BYTES = 2**22
@@ -230,7 +231,7 @@ class _Lines(Segment):
                     raise SplitInsideQuotes
                 shown = _shown(delimiter.join(row).encode())
                 raise DataError(
-                    f"A row of {self.name} has {len(row)} cell{'s' * (len(row) > 1)}, but the "
+                    f"A row of {self.name} has {counted(len(row), 'cell')}, but the "
                     f"header has {named}: {shown}. Correct the row, or set data.footer_rows for "
                     "notes below the table, data.header_row for notes above it, or data.delimiter."
                 )

@@ -118,15 +118,19 @@ class Partition:
         return view
 
 
+def stack(matrices: list[Any]) -> Any:
+    """Dense or CSR matrices, one under the other."""
+    if len(matrices) == 1:
+        return matrices[0]
+    if sparse.issparse(matrices[0]):
+        return sparse.vstack(matrices, format="csr")
+    return np.concatenate(matrices)
+
+
 def concatenate(partitions: Sequence[Partition]) -> Partition:
     """One partition with the rows of all, in order."""
     if len(partitions) == 1:
         return partitions[0]
-
-    def stack(arrays: list[Any]) -> Any:
-        dense = isinstance(arrays[0], np.ndarray)
-        return np.concatenate(arrays) if dense else sparse.vstack(arrays, format="csr")
-
     return Partition(
         {
             name: stack([partition[name] for partition in partitions])

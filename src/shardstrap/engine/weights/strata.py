@@ -96,7 +96,12 @@ def count_strata(whole: Profile, resampling: Resampling) -> Strata:
     if alone.any():
         subject = "The stratum {} has" if alone.sum() == 1 else "The strata {} each have"
         cause = f"{subject.format(list_levels(labels[alone]))} only one {unit}"
-        if resampling.single_unit is None or (len(sizes) == 1):
+        if len(sizes) == 1:
+            raise DataError(
+                f"{cause}, and there is no other stratum, so there is nothing to resample. "
+                "Check the columns of `strata` and `cluster`."
+            )
+        if resampling.single_unit is None:
             raise DataError(
                 f"{cause}, which shows nothing of its variance. If that {unit} was certain to be "
                 "sampled, set single_unit='certainty' or give it an fpc of 1. Otherwise set "

@@ -14,7 +14,7 @@ import numpy as np
 
 from shardstrap.arrays import Floats, Integers
 from shardstrap.inference.bands import (
-    normal_quantile,
+    pointwise_critical_value,
     standard_errors,
     sup_t_critical_value,
     without_noise,
@@ -123,7 +123,7 @@ def _certified(gap: Floats, error: Floats, runs: Floats, uniform: float, level: 
     ahead, least = np.clip(gap, 0.0, runs), gap - uniform * error
     ratio = np.clip(gap / np.maximum(error, 1e-100), 0.0, _MOST_RATIO)
     order = np.argsort(ratio)
-    critical = normal_quantile((1 + level) / 2)
+    critical = pointwise_critical_value(level)
     surplus = np.cumsum((ahead * (ratio - critical))[order]) - critical * (1 - ahead.sum())
     left = ahead.sum() - np.cumsum(ahead[order])
     passing = np.flatnonzero((surplus > 0) & (ratio[order] > critical))[:1]

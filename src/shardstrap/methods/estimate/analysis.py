@@ -127,8 +127,9 @@ class Estimate(Analysis[EstimateOptions, Cells]):
     ) -> tuple[Sample, Statistic]:
         sample, resampling = session.sample, self.resampling
         statistic = Statistic(self.options.requests, cells, described.centres)
-        fixed_sum = resampling.stratified or resampling.replicate_weights is not None
-        if not fixed_sum and any(request.kind == "total" for request in statistic.requests):
+        if not resampling.surveyed and any(
+            request.kind == "total" for request in statistic.requests
+        ):
             sizes = None
             if sample.clustered:
                 sizes = sample.fold(_cluster_sizes, sample.unit_count, chunk_rows=WHOLE)

@@ -11,8 +11,8 @@ from scipy import special
 
 from shardstrap.arrays import Floats, Integers
 from shardstrap.inference.bands import (
-    normal_quantile,
     normal_score,
+    pointwise_critical_value,
     standard_errors,
     t_critical_value,
 )
@@ -92,7 +92,7 @@ class Estimates:
             columns |= {"lower": value * np.exp(-reach), "upper": value * np.exp(reach)}
         if self.events is not None:
             share, events = columns["estimate"], self.events.ravel()
-            critical = t_critical_value(normal_quantile((1 + level) / 2), self.dof.ravel())
+            critical = t_critical_value(pointwise_critical_value(level), self.dof.ravel())
             rare = np.flatnonzero(np.minimum(share, 1 - share) * events < _FEW_EVENTS)
             known = (values[rare] for values in (share, columns["std_error"], critical, events))
             columns["lower"][rare], columns["upper"][rare] = share_limits(*known)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from shardstrap.arrays import Floats
-from shardstrap.inference.bands import normal_quantile, t_critical_value
+from shardstrap.inference.bands import pointwise_critical_value, t_critical_value
 from shardstrap.inference.cautions import caution
 from shardstrap.inference.units import TOO_FEW_UNITS, few_cluster_notes
 from shardstrap.methods.iv_frechet.estimator import Estimate
@@ -107,7 +107,7 @@ def _unit_notes(fit: Estimate, main: list[int], errors: Floats, level: float) ->
             f"Fewer than {TOO_FEW_UNITS:g} effective {unit}s lie behind {listed(others)}. Take "
             "these terms' intervals as rough, and predict's where they matter."
         )
-    normal = normal_quantile((1 + level) / 2)
+    normal = pointwise_critical_value(level)
     sandwich = normal * fit.clusters.errors(fit.scores).sum(axis=1)
     widths = t_critical_value(normal, fit.correction.dof) * errors.sum(axis=1)
     widening = widths / np.where(sandwich > 0, sandwich, np.inf)
@@ -154,6 +154,6 @@ def _size_notes(
     elif harm[0].max() > 2 * HARMFUL_BIAS:
         notes.append(
             f"The Intercept is the mean of sample quantiles, which in groups of this size are "
-            f"biased by up to {harm[0].max():.1f} of its errors. {remedy}"
+            f"biased by up to {harm[0].max():.1f} standard errors. {remedy}"
         )
     return notes

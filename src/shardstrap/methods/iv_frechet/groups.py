@@ -26,7 +26,7 @@ from shardstrap.methods.iv_frechet.microdata import (
 from shardstrap.methods.iv_frechet.options import IVFrechetOptions
 from shardstrap.methods.iv_frechet.variables import Roles, Variable
 from shardstrap.methods.iv_frechet.within import WithinFits, has_intercept, usable_covariates
-from shardstrap.results.rounding import counted
+from shardstrap.phrases import counted
 
 #: Stands for what tells a group from the others, in any snapshot, among its values.
 LABEL = "label"

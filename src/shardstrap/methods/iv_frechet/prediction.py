@@ -24,7 +24,7 @@ from shardstrap.engine.weights.designs import Design, Independent
 from shardstrap.engine.weights.resampling import Resampling
 from shardstrap.errors import DataError, FitError
 from shardstrap.inference.bands import (
-    normal_quantile,
+    pointwise_critical_value,
     rounding_noise,
     sidak_critical_value,
     standard_errors,
@@ -193,7 +193,7 @@ class Predictor:
             for row, unseen in enumerate(more.unseen)
         ]
         columns = {"estimate": curves, "std_error": errors}
-        for prefix, normal in ("", [normal_quantile((1 + level) / 2)] * len(x)), ("band_", uniform):
+        for prefix, normal in ("", [pointwise_critical_value(level)] * len(x)), ("band_", uniform):
             multiples = np.array(list(map(t_critical_value, normal, more.dof)))[:, None]
             columns[f"{prefix}lower"] = curves - multiples * corrected - np.maximum(more.biases, 0)
             columns[f"{prefix}upper"] = curves + multiples * corrected - np.minimum(more.biases, 0)

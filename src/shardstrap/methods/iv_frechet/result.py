@@ -13,6 +13,7 @@ from shardstrap.methods.iv_frechet.plots import (
     decomposition_figure,
 )
 from shardstrap.methods.iv_frechet.prediction import Predictor
+from shardstrap.phrases import counted, joined
 from shardstrap.results.result import Curve, Result
 from shardstrap.results.rounding import number_text
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 6
 _MOST_DECOMPOSITIONS = 3
 _MOST_RANGES = 4
+_MOST_FINDINGS = 3
 
 
 class IVFrechetResult(Result):
@@ -91,8 +93,15 @@ class IVFrechetResult(Result):
         return Predictor(self.arrays, self.details, draws[:, -1] - coefficients).predict(rows)
 
     def sentence(self) -> str:
-        """The first treatment's range of effects, and where its band excludes zero."""
-        term, outcome = self.details["treatments"][0], self.details["outcome"]
+        """Each treatment's range of effects, and where its band excludes zero."""
+        terms = self.details["treatments"]
+        findings = [self._finding(term) for term in terms[:_MOST_FINDINGS]]
+        if rest := terms[_MOST_FINDINGS:]:
+            findings.append(f"The tables have {counted(len(rest), 'more term')}.")
+        return " ".join(findings)
+
+    def _finding(self, term: str) -> str:
+        outcome = self.details["outcome"]
         curve, ranges = (self._main_rows(name, term) for name in ("coefficients", "ranges"))
         ordered = curve.sort_values("estimate").to_dict("records")
         low, high = (number_text(row["estimate"], 3) for row in (ordered[0], ordered[-1]))
@@ -105,9 +114,8 @@ class IVFrechetResult(Result):
         ]
         verdict = "includes zero at every quantile"
         if spans:
-            listed = " and ".join(filter(None, [", ".join(spans[:-1]), spans[-1]]))
             many = len(spans) > _MOST_RANGES
-            verdict = f"excludes zero {f'in {len(spans)} ranges' if many else listed}"
+            verdict = f"excludes zero {f'in {len(spans)} ranges' if many else joined(spans)}"
         return (
             f"The coefficient of {term} on the quantiles of {outcome} {size}; its "
             f"{100 * self.details['level']:g}% uniform band {verdict}."

@@ -83,8 +83,9 @@ def _cautions(effective: Floats, terms: Sequence[str], *, clustered: bool) -> li
         f"under {TOO_FEW_UNITS:g}, and as low as {effective.min():.1f}."
     )
     remedy = (
-        "A term must vary in more clusters of similar weight. Absorb dummies of the clusters "
-        "with |, and test one or two treated clusters by permutation."
+        "Those terms need to vary in more clusters of similar size. If they are the clusters' own "
+        "dummies, absorb them with |. If only one or two clusters are treated, use a permutation "
+        "test."
         if clustered
         else "Trim the largest weights, merge rare levels, or check for extreme values."
     )

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from shardstrap.arrays import Floats, read_only
+from shardstrap.arrays import Floats, dense, read_only
 from shardstrap.engine.sample import Chunk, Sample
-from shardstrap.methods.roc.features import dense
 from shardstrap.methods.roc.kernels.bins import add_kernel_sums
 from shardstrap.methods.roc.ranking import Ranking, Targets
 from shardstrap.methods.roc.scores import Score, Values

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from shardstrap.arrays import Floats, Integers, read_only
+from shardstrap.arrays import Floats, Integers, dense, read_only
 from shardstrap.engine.executors.interrupt import check_interrupt
 from shardstrap.engine.partitions.partition import Partition, csr_view
 from shardstrap.engine.replicates import Replicates
@@ -88,11 +88,6 @@ class Features:
 def scale_rows(x: Any, factors: Floats) -> Any:
     """A dense or sparse matrix with each row multiplied by its factor."""
     return sparse.diags_array(factors) @ x if sparse.issparse(x) else x * factors[:, None]
-
-
-def dense(x: Any) -> Floats:
-    """A dense or sparse matrix as an array."""
-    return np.asarray(x.toarray() if sparse.issparse(x) else x)
 
 
 def cross_products(blocks: Sequence[Any]) -> Floats:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from shardstrap.arrays import Floats, Integers
+from shardstrap.arrays import Floats, Integers, dense
 from shardstrap.data.formulas.design import Design
 from shardstrap.engine.sample import Chunk, Sample
 from shardstrap.engine.weights.designs import PEOPLE
@@ -79,7 +78,7 @@ def _count(chunk: Chunk, masks: Sequence[str | None], columns: list[int], stride
         float(chunk[PEOPLE][used].sum() if PEOPLE in chunk else used.sum()),
         np.array([0 if m is None else np.count_nonzero(used & chunk[unjudged(m)]) for m in masks]),
         np.array([absent[counted_rows(chunk.partition, m)].sum(axis=0) for m in masks]),
-        _Specimens(rows.toarray() if sparse.issparse(rows) else rows),
+        _Specimens(dense(rows)),
         float(chunk.sampling.sum()),
         np.array([len(sizes), np.log(sizes).sum()]),
     )

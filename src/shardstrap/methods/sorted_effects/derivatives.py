@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
-from scipy import sparse
 
-from shardstrap.arrays import Floats, Integers
+from shardstrap.arrays import Floats, Integers, dense
 from shardstrap.data.formulas.design import Design
 from shardstrap.data.formulas.evaluation import evaluate_numbers
 from shardstrap.data.formulas.syntax import COMPARISONS, Node
@@ -157,8 +156,7 @@ def dense_columns(
     design: Design, frame: pd.DataFrame, columns: Integers, given: dict[Node, Floats] | None = None
 ) -> Floats:
     """Some columns of the design as an array, with `given` values in place of some factors."""
-    matrix = design.matrix(frame, columns, given)
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+    return dense(design.matrix(frame, columns, given))
 
 
 def differentiate(

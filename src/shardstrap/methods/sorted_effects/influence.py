@@ -10,9 +10,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from shardstrap.arrays import Floats, Integers, read_only
+from shardstrap.arrays import Floats, Integers, dense, read_only
 from shardstrap.engine.sample import Chunk, Sample
 from shardstrap.engine.session import Session
 from shardstrap.methods.sorted_effects.classification import TRAITS, Classifier
@@ -155,5 +154,4 @@ def _window_sums(
 
 
 def _pooled(members: Any, factor: Any, matrix: Any) -> Floats:
-    sums = members.multiply(factor) @ matrix
-    return np.asarray(sums.toarray() if sparse.issparse(sums) else sums)
+    return dense(members.multiply(factor) @ matrix)

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from shardstrap.arrays import Flags, Floats
+from shardstrap.arrays import Flags, Floats, dense
 from shardstrap.engine.partitions.partition import Partition
 from shardstrap.engine.sample import Chunk, Sample
 from shardstrap.errors import FitError
@@ -114,7 +113,7 @@ def _target(rows: Partition, family: Family, offset: str | None, mean: float) ->
 
 
 def _with_target(partition: Partition, target: partial[Floats]) -> Partition:
-    design = partition["x"].toarray() if sparse.issparse(partition["x"]) else partition["x"]
+    design = dense(partition["x"])
     return partition.with_arrays(**{_WITHIN: np.column_stack([design, target(partition)])})
 
 

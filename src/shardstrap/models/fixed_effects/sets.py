@@ -10,6 +10,7 @@ from shardstrap.arrays import Flags, Integers, read_only
 from shardstrap.engine.partitions.partition import TOGETHER, Partition
 from shardstrap.engine.sample import WHOLE, Chunk, Sample
 from shardstrap.models.glm.separation import Extremes
+from shardstrap.phrases import counted
 
 #: The prepared array (rows, sets) of each row's codes, and the one that `arrange` adds.
 ABSORBED, LEVELS = "absorbed", "absorbed levels"
@@ -174,7 +175,7 @@ def take_census(sample: Sample, sets: Sets, *, nonzero: str | None = None) -> Ce
 def _levels(sets: Sets, chosen: Flags) -> str:
     counts = np.add.reduceat(chosen, sets.starts, dtype=np.int64).tolist()
     return ", ".join(
-        f"{name} ({count:,} level{'s' * (count != 1)})"
+        f"{name} ({counted(count, 'level')})"
         for name, count in zip(sets.names, counts, strict=True)
         if count
     )

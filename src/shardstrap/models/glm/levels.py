@@ -18,6 +18,7 @@ from shardstrap.engine.sample import Chunk, Sample
 from shardstrap.models.glm.basis import listed
 from shardstrap.models.glm.index import linear_index
 from shardstrap.models.glm.separation import discrete_columns
+from shardstrap.phrases import counted
 
 #: Each factor's labels, as the design's column names spell them, the reference first.
 Levels = Mapping[str, Sequence[str]]
@@ -129,7 +130,9 @@ def name_limit(
             chosen = zip((variables[v] for v in crossing), keys[k], strict=True)
             where = " and ".join(f"{each.name} = {each.label(value)}" for each, value in chosen)
             outcome = int(sides[cell == k][0] > 0)
-            phrases.append(f"{where} ({_rows(sizes[cell == k].sum())}, always {outcome})")
+            phrases.append(
+                f"{where} ({counted(int(sizes[cell == k].sum()), 'row')}, always {outcome})"
+            )
         unnamed &= ~pure[cell]
         if not unnamed.any():
             break
@@ -137,15 +140,13 @@ def name_limit(
         phrases[_MOST_NAMED:] = [f"{len(phrases) - _MOST_NAMED:,} more levels"]
     if unnamed.any():
         columns = listed([terms[j] for j in np.flatnonzero(direction).tolist()])
-        phrases.append(f"the columns {columns} single out {_rows(sizes[unnamed].sum())}")
+        phrases.append(
+            f"the columns {columns} single out {counted(int(sizes[unnamed].sum()), 'row')}"
+        )
     total = int(sizes[sides != 0].sum())
     note = (
         f"The outcome never varies where {'; '.join(phrases)}. The fit is the likelihood's limit: "
-        f"it predicts {_rows(total)} exactly, with no uncertainty, and fits the others as usual. "
-        "The coefficients that single those rows out have no finite estimate."
+        f"it predicts {counted(total, 'row')} exactly, with no uncertainty, and fits the others "
+        "as usual. The coefficients that single those rows out have no finite estimate."
     )
     return Limit(total, note)
-
-
-def _rows(count: int) -> str:
-    return f"{count:,} row{'s' * (int(count) != 1)}"

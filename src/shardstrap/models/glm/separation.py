@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from shardstrap.arrays import Flags, Floats
+from shardstrap.arrays import Flags, Floats, dense
 from shardstrap.engine.sample import Chunk, Sample
 from shardstrap.models.glm.basis import listed, null_directions, tidy
 from shardstrap.models.glm.gram import GramSum, unpack
@@ -221,7 +221,7 @@ def separating_terms(problem: Problem, direction: Floats) -> list[str]:
 def _ranges_by_side(chunk: Chunk, problem: Problem) -> tuple[Extremes, Extremes]:
     """Each column's range where the outcome is not at its top, and where not at its bottom."""
     x, side = chunk[problem.basis.working.x], problem.family.side(chunk[problem.y])[:, None]
-    values = np.asarray(x if isinstance(x, np.ndarray) else x.toarray(), np.float64)
+    values = np.asarray(dense(x), np.float64)
     weighted = chunk.weights > 0
     return Extremes.of(values, weighted & (side <= 0)), Extremes.of(values, weighted & (side >= 0))
 

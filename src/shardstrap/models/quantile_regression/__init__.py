@@ -1,6 +1,6 @@
 """Exact weighted quantile regression, for a whole grid of taus at once."""
 
-from shardstrap.models.quantile_regression.arrays import solve_grouped_quantiles, solve_quantiles
+from shardstrap.models.quantile_regression.arrays import solve_grouped_quantiles
 from shardstrap.models.quantile_regression.cost import quantile_cost
 from shardstrap.models.quantile_regression.process import QuantileFit, fit_quantile_process
 
@@ -9,5 +9,4 @@ __all__ = [
     "fit_quantile_process",
     "quantile_cost",
     "solve_grouped_quantiles",
-    "solve_quantiles",
 ]

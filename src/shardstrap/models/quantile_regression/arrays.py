@@ -1,4 +1,4 @@
-"""Quantile regression on arrays in memory: one problem, or many small ones."""
+"""Many small quantile regressions on arrays in memory."""
 
 from typing import Any
 
@@ -6,16 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from shardstrap.arrays import Floats, Indices
+from shardstrap.arrays import Floats, Indices, dense
 from shardstrap.engine.executors.interrupt import check_interrupt
-from shardstrap.engine.sample import resident_sample
 from shardstrap.errors import DataError, FitError
 from shardstrap.models.glm.rounding import Rounding
 from shardstrap.models.quantile_regression.kernels.groups import orthogonalise, solve_groups
 from shardstrap.models.quantile_regression.process import (
     check_width,
     checked_taus,
-    fit_quantile_process,
 )
 from shardstrap.models.quantile_regression.scaling import (
     jitter_for,
@@ -50,8 +48,10 @@ def _checked_rows(x: Any, y: ArrayLike, weights: ArrayLike | None) -> tuple[Any,
     return x, outcome, weight
 
 
-def solve_quantiles(x: Any, y: ArrayLike, weights: ArrayLike | None, taus: ArrayLike) -> Floats:
-    """Minimise the weighted check loss at each tau.
+def solve_grouped_quantiles(
+    x: Any, y: ArrayLike, weights: ArrayLike | None, starts: ArrayLike, taus: ArrayLike
+) -> Floats:
+    """Minimise the weighted check loss at each tau, in each group of consecutive rows.
 
     Parameters
     ----------
@@ -59,41 +59,14 @@ def solve_quantiles(x: Any, y: ArrayLike, weights: ArrayLike | None, taus: Array
         (n, p) design, dense or sparse. It gets no intercept of its own.
     y, weights
         (n,) outcome, and weights of zero or more (None for equal weights).
-    taus
-        (T,) in (0, 1), in any order.
-
-    Returns
-    -------
-    (p, T) coefficients. A column that depends on earlier ones gets zeros. Among several optima
-    this is the one with the lowest mean fit.
-
-    Examples
-    --------
-    >>> solve_quantiles(np.ones((4, 1)), [4.0, 1.0, 3.0, 2.0], None, [0.5, 0.8])
-    array([[2., 4.]])
-    """
-    x, outcome, weight = _checked_rows(x, y, weights)
-    if not weight.any():
-        raise DataError("Every weight is zero, so there is nothing to fit.")
-    sample = resident_sample({"x": x, "y": outcome}, sampling=weight / weight.max())
-    terms = [f"x[:, {column}]" for column in range(x.shape[1])]
-    return fit_quantile_process(sample, taus, terms=terms).coefficients
-
-
-def solve_grouped_quantiles(
-    x: Any, y: ArrayLike, weights: ArrayLike | None, starts: ArrayLike, taus: ArrayLike
-) -> Floats:
-    """Run `solve_quantiles` in each group of consecutive rows.
-
-    Parameters
-    ----------
     starts
         (groups + 1,) group g is rows `starts[g]:starts[g + 1]`, so the last entry is n.
 
     Returns
     -------
     (groups, p, T) coefficients. A column that depends on earlier ones within a group gets zeros
-    there, and a group with no weight gets NaN.
+    there, and a group with no weight gets NaN. Among several optima this is the one with the
+    lowest mean fit.
 
     Examples
     --------
@@ -117,7 +90,7 @@ def solve_grouped_quantiles(
     for batch in np.split(groups, np.flatnonzero(np.diff(batches)) + 1) if len(groups) else ():
         check_interrupt()
         own = rows[bounds[batch[0]] : bounds[batch[-1] + 1]]
-        design = x[own].toarray() if sparse.issparse(x) else x[own]
+        design = dense(x[own])
         counts = bounds[batch + 1] - bounds[batch]
         out[batch] = _solve_batch(design, outcome[own], weight[own], counts, ascending)[..., order]
     return out

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shardstrap.arrays import Floats
+from shardstrap.engine.partitions.partition import stack
 from shardstrap.engine.sample import Chunk
 from shardstrap.models.glm.separation import Extremes
 from shardstrap.models.quantile_regression.kernels.bands import (
@@ -18,7 +19,7 @@ from shardstrap.models.quantile_regression.kernels.bands import (
 from shardstrap.models.quantile_regression.kernels.packed_rows import Columns, leverages
 from shardstrap.models.quantile_regression.kernels.pivots import PARALLEL
 from shardstrap.models.quantile_regression.kernels.walk import TIED
-from shardstrap.models.quantile_regression.scaling import Scaling, jitter_for, pack, stack
+from shardstrap.models.quantile_regression.scaling import Scaling, jitter_for, pack
 
 #: The upper ends of the bins of distances: four to a doubling, the last one open.
 BIN_ENDS = np.append(np.ldexp([1.25, 1.5, 1.75, 2.0], np.arange(-64, 64)[:, None]), np.inf)

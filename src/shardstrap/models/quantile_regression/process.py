@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from shardstrap.arrays import Floats, Indices
+from shardstrap.arrays import Floats, Indices, dense
+from shardstrap.engine.partitions.partition import stack
 from shardstrap.engine.sample import WHOLE, Chunk, Sample
 from shardstrap.errors import FitError, OptionError
 from shardstrap.limits import MAX_QUANTILE_COLUMNS
@@ -26,7 +26,7 @@ from shardstrap.models.quantile_regression.cost import (
 )
 from shardstrap.models.quantile_regression.hessian import inverse_hessians
 from shardstrap.models.quantile_regression.kernels.packed_rows import conjugate_directions
-from shardstrap.models.quantile_regression.scaling import JITTER, Extent, Scaling, stack
+from shardstrap.models.quantile_regression.scaling import JITTER, Extent, Scaling
 from shardstrap.models.quantile_regression.walking import NO_SOLUTION, Solution
 from shardstrap.models.quantile_regression.whole import Regression, Structure
 
@@ -80,7 +80,7 @@ def _measure(chunk: Chunk, working: WorkingDesign) -> tuple[Extent, int, float]:
 def _second_moments(chunk: Chunk, scaling: Scaling, mean: float) -> tuple[Floats, float]:
     design, weights = scaling.design(scaling.working.rows(chunk)), chunk.weights / mean
     gram = design.T @ (design * weights)
-    return gram.toarray() if sparse.issparse(gram) else gram, float((weights**2).sum())
+    return dense(gram), float((weights**2).sum())
 
 
 def _every_row(sample: Sample, scaling: Scaling) -> _Rows:

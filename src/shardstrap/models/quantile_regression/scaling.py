@@ -85,15 +85,6 @@ def pack_runs(x: Any, leading: int) -> tuple[Columns, Floats, int]:
     return columns, np.hstack([fours[1], rest[1]]), fours[0].shape[1] // RUN
 
 
-def stack(matrices: list[Any]) -> Any:
-    """Dense or CSR matrices, one under the other."""
-    if len(matrices) == 1:
-        return matrices[0]
-    if sparse.issparse(matrices[0]):
-        return sparse.vstack(matrices, format="csr")
-    return np.concatenate(matrices)
-
-
 @dataclass(frozen=True)
 class Extent:
     """The sizes of the data. It merges exactly, so no split of the rows changes the scaling."""

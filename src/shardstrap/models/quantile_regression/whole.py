@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from shardstrap.arrays import Floats, Indices
+from shardstrap.arrays import Floats, Indices, dense
 from shardstrap.models.quantile_regression.blocks import Block, find_blocks
 from shardstrap.models.quantile_regression.kernels.packed_rows import (
     conjugate_directions,
@@ -31,7 +31,7 @@ def _block_design(x: Any, block: Block, rows: Indices, *, is_sparse: bool) -> An
         x = x[:, block.columns]
     if is_sparse:
         return sparse.csr_array(x)
-    return x.toarray() if sparse.issparse(x) else x
+    return dense(x)
 
 
 @dataclass(frozen=True)

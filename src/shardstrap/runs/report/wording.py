@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from shardstrap.results.rounding import counted, number_text, same_decimals
+from shardstrap.phrases import counted
+from shardstrap.results.rounding import number_text, same_decimals
 from shardstrap.runs.changes import headline_pairs, left_interval
 
 if TYPE_CHECKING:
