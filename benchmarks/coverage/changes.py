@@ -9,7 +9,6 @@ import pandas as pd
 import shardstrap as ss
 from benchmarks.coverage._study import run_studies, show
 from shardstrap.runs.changes import Comparison
-from shardstrap.runs.rows import numbers
 
 ROWS, GROUPS = 4000, 400
 
@@ -78,8 +77,8 @@ def alarms(method, seed, drift):
     comparison, found = Comparison(now, before), []
     for name, rows in watched.items():
         table = now.tables[name := name.strip()]
-        moves = np.abs(numbers(table, "estimate") - comparison.earlier(name, "estimate"))
-        found.append((moves > comparison.reach(name) + 1e-8)[table.query(rows).index].any())
+        moves = np.abs(comparison.moves(name))
+        found.append((moves > comparison.reach(name))[table.query(rows).index].any())
     return found
 
 

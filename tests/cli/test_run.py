@@ -68,11 +68,28 @@ def test_new_data_never_reuse_a_result_and_their_shards_replace_the_old(project)
     assert not old.exists()
 
 
+def test_a_caution_is_labelled_as_one_in_the_log(project):
+    project.write_config(CONFIG + 'resampling.cluster = "few"\n')
+    loans().assign(few=lambda f: f.index % 3).to_csv(project.folder / "loans.csv", index=False)
+    assert "Caution: gap: " in project.run().err
+
+
+def test_a_folder_is_not_taken_for_a_config(project):
+    outcome = shardstrap("plan", project.folder)
+    assert outcome.status == 2 and "is a folder" in outcome.err
+
+
+def test_a_calibration_is_not_submitted_with_a_history():
+    options = "--out", "out", "--simulations", "9", "--history", "past"
+    outcome = shardstrap("submit", "any.toml", *options)
+    assert outcome.status == 2 and "no history" in outcome.err
+
+
 def test_a_result_is_not_reused_with_stale_notes_on_dropped_rows(project):
     project.run()
     with (project.folder / "loans.csv").open("a") as file:
         file.write(",1,0.5\n")
-    assert "missing" in project.run().err
+    assert "Note: gap: Dropped 1 of" in project.run().err
     assert any("missing" in note for note in ss.load(project.out / "gap").notes)
 
 

@@ -106,10 +106,11 @@ def test_a_change_is_tested_if_draws_are_paired_or_rows_are_new(night):
     night(1, book(), check)
     assert (night(2, book(first=40), check), test()) == (["skipped"], None)
     assert "has no key" in night.read("summary.md")
-    assert (night(3, book(first=500), check, config=keyed), test()) == (["passed"], "independent")
-    assert (night(4, book(first=540), check, config=keyed), test()) == (["passed"], "paired")
+    assert (night(3, book(first=500), check), test()) == (["passed"], "independent")
+    night(4, book(first=500), check, config=keyed)
+    assert (night(5, book(first=540), check, config=keyed), test()) == (["passed"], "paired")
     # This is well inside the earlier interval, but the same rows have all moved.
-    assert night(5, book(0.02, first=540), check, config=keyed) == ["failed"]
+    assert night(6, book(0.02, first=540), check, config=keyed) == ["failed"]
 
 
 def test_rows_with_new_values_and_no_key_are_not_called_independent_in_silence(night):
@@ -125,6 +126,13 @@ def test_rows_with_new_values_and_no_key_are_not_called_independent_in_silence(n
     night(4, book(first=500), check, config=keyed.replace("draws", "seed = 7\ndraws"))
     change = night.read("summary.json")["analyses"][0]["change"]
     assert (change["test"], change["assumption"]) == ("independent", "")
+
+
+def test_the_same_rows_are_not_called_independent_when_another_column_is_read(night):
+    night(1, book(), "")
+    night(2, book(), "", config=MONITOR.replace("draws", 'key = "id"\ndraws'))
+    change = night.read("summary.json")["analyses"][0]["change"]
+    assert change["test"] is None and "may share rows" in change["untested"]
 
 
 @pytest.mark.parametrize("first", [40, 400])

@@ -12,7 +12,7 @@ import pandas as pd
 
 from shardstrap.arrays import Floats, Integers
 from shardstrap.engine.weights.keys import KeySketch
-from shardstrap.inference.bands import normal_quantile, standard_errors
+from shardstrap.inference.bands import pointwise_critical_value, standard_errors
 from shardstrap.inference.changes import Pairing, change_reach
 from shardstrap.results.excerpts import in_focus, numbers
 from shardstrap.runs.manifest import Change, CurveChange, Headline, Move, RunReference
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from shardstrap.runs.manifest import VariantRecord
 
 #: The array of a run's result that holds a sample of hashes of its rows.
-ROW_SKETCH = "row_sketch"
+ROW_SKETCH, ROW_COLUMNS = "row_sketch", "row_sketch_columns"
 # Runs on different executors agree to this share of a value, and a band can have no width at all.
 _NOISE = 1e-8
 # What decides a keyed row's weight in a replicate.
@@ -67,7 +67,10 @@ class Comparison:
         keyed = all(each.get("key") for each in settings)
         sketch = "key_sketch" if keyed and not {"key", "cluster"} & set(differing) else ROW_SKETCH
         overlap = np.nan
-        if sketch in self.now.arrays and sketch in self.before.arrays:
+        # A row's hash covers the columns used, so it changes with them although the row does not.
+        columns = [list(each.arrays.get(ROW_COLUMNS, ())) for each in (self.now, self.before)]
+        comparable = sketch != ROW_SKETCH or columns[0] == columns[1]
+        if comparable and sketch in self.now.arrays and sketch in self.before.arrays:
             ours, theirs = (KeySketch(each.arrays[sketch]) for each in (self.now, self.before))
             overlap = ours.overlap(theirs)
         if keyed and not differing:
@@ -137,7 +140,7 @@ def _widening(table: pd.DataFrame, draws: Floats, level: float) -> Floats:
     error = numbers(table, "std_error")
     with np.errstate(divide="ignore", invalid="ignore"):
         half = (numbers(table, "upper") - numbers(table, "lower")) / 2
-        critical = half / error / normal_quantile((1 + level) / 2)
+        critical = half / error / pointwise_critical_value(level)
         corrected = error / standard_errors(draws, "sd")
     factors = (
         np.where(np.isfinite(f) & (f > _CORRECTED_ERROR), f, 1.0) for f in (critical, corrected)

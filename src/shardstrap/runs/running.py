@@ -8,11 +8,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from shardstrap.engine.workspace import Workspace
 from shardstrap.errors import ShardstrapError
 from shardstrap.results.markup import one_line
 from shardstrap.results.publication import check_writable
-from shardstrap.runs.changes import ROW_SKETCH
+from shardstrap.runs.changes import ROW_COLUMNS, ROW_SKETCH
 from shardstrap.runs.folder import load_variant, open_output, remove_superseded, write_run
 from shardstrap.runs.history import History
 from shardstrap.runs.manifest import CHECKPOINTS, REPORT
@@ -85,6 +87,8 @@ def _run_variants(
                     tell(f"{place}: {planned.profile.n:,} rows")
                     attempt.result = planned.run()
                     attempt.result.arrays[ROW_SKETCH] = planned.profile.row_sketch
+                    columns = np.array(sorted(planned.profile.columns), object)
+                    attempt.result.arrays[ROW_COLUMNS] = columns
                 else:
                     tell(f"{place}: same data and options, so the result is reused")
                 attempt.result.sentence()  # A result that cannot be described fails by itself.
@@ -94,7 +98,8 @@ def _run_variants(
                 for note in attempt.result.notes:
                     if (attempt.variant.name, note) not in told:
                         told.add((attempt.variant.name, note))
-                        tell(one_line(f"Warning: {attempt.variant}: {note}"))
+                        kind = "Caution" if note in attempt.result.cautions else "Note"
+                        tell(one_line(f"{kind}: {attempt.variant}: {note}"))
             attempt.seconds += time.perf_counter() - began
     return attempts
 

@@ -17,6 +17,7 @@ from shardstrap.cli.commands import (
     Simulations,
     Workers,
 )
+from shardstrap.errors import OptionError
 
 Address = Annotated[
     str | None,
@@ -62,6 +63,8 @@ def submit(
     from shardstrap.cli.jobs.watching import follow, next_steps
     from shardstrap.runs.config.model import Overrides
 
+    if simulations is not None and (history is not None or layout is not None):
+        raise OptionError("A calibration has no history and no layout. Leave out those options.")
     server = JobServer(address)
     overrides = Overrides(
         data=data,

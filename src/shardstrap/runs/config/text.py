@@ -57,6 +57,8 @@ def read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
         raise OptionError(
             f"There is no config file at {path}. `shardstrap example mortgage DIR` writes one."
         ) from None
+    except IsADirectoryError:
+        raise OptionError(f"{path} is a folder. Give the config's .toml file.") from None
     except OSError as error:
         raise OptionError(f"Cannot read the config file {path}: {error.strerror}.") from None
     if len(content) > limits.MAX_CONFIG_BYTES:
