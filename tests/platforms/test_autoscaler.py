@@ -95,5 +95,6 @@ def test_a_job_that_is_ended_leaves_no_copies_in_the_bucket(dashboard, ending, t
     wait_until(lambda: len(s3.fs.find(s3.url)) > 20, "partitions in the bucket", 600)
     if ending == "stop":
         assert shardstrap("stop", job, dashboard).out.startswith("Stopped")
-    assert shardstrap("logs", job, dashboard, "--wait").status == 143
+    logs = shardstrap("logs", job, dashboard, "--wait")
+    assert logs.status == 143, logs.out
     assert not s3.fs.find(s3.url)

@@ -33,6 +33,7 @@ from shardstrap.engine.executors.interrupt import obey
 from shardstrap.engine.executors.machine import machine_memory, one_blas_thread
 from shardstrap.errors import RunError
 
+_INTAKE_SECONDS = 0.5
 _PRIVATE_ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Listen on loopback only.
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -222,6 +223,9 @@ class RayExecutor(Executor):
 
     def cancel(self, handles: Sequence[Handle]) -> None:
         tasks = [handle.reference for handle in handles]
+        # Ray aborts this process if a task is cancelled before its own thread has taken it in.
+        with suppress(Exception):
+            ray.wait(tasks, num_returns=len(tasks), timeout=_INTAKE_SECONDS, fetch_local=False)
         for task in tasks:
             with suppress(Exception):  # The cluster may be the thing that failed.
                 ray.cancel(task)
